@@ -1,0 +1,22 @@
+proto_sources = files(
+  'endpoint.c',
+  'hints.c',
+  'mode_switch.c',
+  'network.c',
+  'option.c',
+  'reason.c',
+  'syn_data.c',
+)
+subdir('client')
+subdir('server')
+
+proto = declare_dependency(
+  include_directories: includes,
+  link_with: static_library(
+    'proto',
+    proto_sources,
+    include_directories: includes,
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  ),
+)
