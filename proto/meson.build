@@ -5,6 +5,7 @@ proto_sources = files(
   'network.c',
   'option.c',
   'reason.c',
+  'settings.c',
   'syn_data.c',
 )
 subdir('client')

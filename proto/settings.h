@@ -1,0 +1,63 @@
+/* The INSPACE_* variables: one table for the library, which reads them, and `inspace run`. */
+#pragma once
+
+#include "proto/network.h"
+#include "proto/option.h"
+
+#include <inspace.h>
+#include <limits.h>
+
+enum {
+    SETTINGS_NETWORKS_MAX = 256,
+    SETTINGS_SOCKET_SIZE = 108, /* of sun_path */
+};
+
+struct networks {
+    size_t count;
+    struct network items[SETTINGS_NETWORKS_MAX];
+};
+
+/* All zeroes is the defaults. */
+struct settings {
+    uint8_t mode; /* these four as in inspace.h */
+    uint8_t handshake;
+    uint8_t prefer;
+    uint8_t layout;
+    uint8_t require;
+    size_t options_size;
+    char socket[SETTINGS_SOCKET_SIZE];
+    struct networks only;
+    struct networks except;
+    char log[PATH_MAX];
+    uint8_t options[OPTIONS_MAX_SIZE];
+};
+
+enum setting_id {
+    SETTING_SOCKET,
+    SETTING_MODE,
+    SETTING_HANDSHAKE,
+    SETTING_PREFER,
+    SETTING_LAYOUT,
+    SETTING_OPTIONS,
+    SETTING_ONLY,
+    SETTING_EXCEPT,
+    SETTING_REQUIRE,
+    SETTING_LOG,
+    SETTING_COUNT
+};
+
+struct setting {
+    const char *variable; /* "INSPACE_MODE" */
+    const char *valid;    /* completes "valid: ..." */
+};
+
+extern const struct setting settings_table[SETTING_COUNT];
+
+/*
+ * Sets one of them from `text`, in which blanks around items and letter case do not matter. Empty
+ * text gives the default. Returns NULL, or what is wrong with it, and then leaves the default.
+ */
+const char *settings_parse(struct settings *settings, enum setting_id id, const char *text);
+
+/* Whether INSPACE_ONLY and INSPACE_EXCEPT let us try `peer`. */
+bool settings_admit(const struct settings *settings, const struct endpoint *peer);
