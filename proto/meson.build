@@ -1,5 +1,6 @@
 proto_sources = files(
   'endpoint.c',
+  'executable.c',
   'hints.c',
   'mode_switch.c',
   'network.c',
