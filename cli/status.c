@@ -1,0 +1,139 @@
+#include "cli/admin.h"
+#include "cli/cli.h"
+#include "cli/output.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+struct report {
+    struct admin_summary summary;
+    GArray *counters;
+};
+
+static const struct {
+    const char *member;
+    const char *heading;
+} groups[] = {
+    [ADMIN_GROUP_COUNTERS] = {"counters", "Counters"},
+    [ADMIN_GROUP_FALLBACKS] = {"fallbacks", "Fallbacks"},
+    [ADMIN_GROUP_FAILURES] = {"failures", "Failed connects"},
+};
+
+static int collect(void *context, const struct admin_message *reply)
+{
+    struct report *report = context;
+
+    if (reply->header.type == ADMIN_SUMMARY)
+        report->summary = reply->summary;
+    else if (reply->header.type == ADMIN_COUNTERS)
+        g_array_append_vals(report->counters, reply->counters, (guint)reply->count);
+    return STATUS_OK;
+}
+
+static void put_group(JsonBuilder *builder, const GArray *counters, unsigned group)
+{
+    json_builder_set_member_name(builder, groups[group].member);
+    json_builder_begin_object(builder);
+    for (guint i = 0; i < counters->len; i++) {
+        const struct admin_counter *counter = &g_array_index(counters, struct admin_counter, i);
+
+        if (counter->group == group)
+            put_int(builder, counter->name, counter->value);
+    }
+    json_builder_end_object(builder);
+}
+
+static void print_for_scripts(const struct report *report)
+{
+    const struct admin_summary *summary = &report->summary;
+    g_autoptr(JsonBuilder) builder = json_builder_begin_object(json_builder_new());
+
+    put_string(builder, "version", summary->version);
+    put_string(builder, "socket", cli_socket_path());
+    put_int(builder, "pid", summary->pid);
+    put_int(builder, "uptime", summary->uptime);
+    put_bool(builder, "enabled", summary->enabled);
+    put_int(builder, "exclusions", summary->exclusions);
+    json_builder_set_member_name(builder, "whitelist");
+    json_builder_begin_object(builder);
+    put_int(builder, "entries", summary->entries);
+    put_int(builder, "pinned", summary->pins);
+    put_int(builder, "capacity", summary->capacity);
+    put_int(builder, "evictions", summary->evictions);
+    put_string(builder, "error", *summary->storage_error ? summary->storage_error : NULL);
+    json_builder_end_object(builder);
+    for (unsigned group = 0; group < G_N_ELEMENTS(groups); group++)
+        put_group(builder, report->counters, group);
+    print_json(json_builder_end_object(builder));
+}
+
+static void print_group(const GArray *counters, unsigned group)
+{
+    bool begun = false;
+
+    for (guint i = 0; i < counters->len; i++) {
+        const struct admin_counter *counter = &g_array_index(counters, struct admin_counter, i);
+
+        if (counter->group != group)
+            continue;
+        if (!begun)
+            printf("\n%s%s%s\n", colour(COLOUR_BOLD), groups[group].heading, colour(COLOUR_PLAIN));
+        begun = true;
+        printf("%s%10" PRId64 "  ", colour(counter->value ? COLOUR_PLAIN : COLOUR_DIM),
+               counter->value);
+        if (group != ADMIN_GROUP_COUNTERS)
+            printf("%-20s", counter->name);
+        printf("%s%s\n", counter->text, colour(COLOUR_PLAIN));
+    }
+}
+
+static void print_for_people(const struct report *report)
+{
+    const struct admin_summary *summary = &report->summary;
+    char uptime[TIME_TEXT_SIZE];
+
+    print_cell(COLOUR_BOLD, 13, "Daemon");
+    printf("inspaced %s, pid %u, up %s, at %s\n", summary->version, summary->pid,
+           format_duration(summary->uptime, uptime), cli_socket_path());
+    print_cell(COLOUR_BOLD, 13, "Inner Space");
+    print_cell(summary->enabled ? COLOUR_GREEN : COLOUR_YELLOW, 0,
+               summary->enabled ? "enabled" : "disabled in the configuration");
+    if (summary->exclusions > 0)
+        printf(", with %u exclusion%s", summary->exclusions, summary->exclusions == 1 ? "" : "s");
+    putchar('\n');
+    print_cell(COLOUR_BOLD, 13, "Whitelist");
+    printf("%u of %u entries, %u pinned, %u evicted\n", summary->entries, summary->capacity,
+           summary->pins, summary->evictions);
+    if (*summary->storage_error)
+        printf("%13s%snot being saved: %s%s\n", "", colour(COLOUR_RED), summary->storage_error,
+               colour(COLOUR_PLAIN));
+    for (unsigned group = 0; group < G_N_ELEMENTS(groups); group++)
+        print_group(report->counters, group);
+}
+
+static int run(int argc, char **argv)
+{
+    cli_parse(&verb_status, NULL, &argc, &argv);
+    if (argc > 1)
+        return cli_usage_error(&verb_status, "unexpected argument '%s'", argv[1]);
+
+    g_autoptr(GArray) counters = g_array_new(FALSE, FALSE, sizeof(struct admin_counter));
+    struct report report = {.counters = counters};
+    int status = admin_ask(ADMIN_STATUS, NULL, collect, &report);
+
+    if (status == STATUS_OK)
+        (cli_options.json ? print_for_scripts : print_for_people)(&report);
+    return status;
+}
+
+const struct verb verb_status = {
+    .name = "status",
+    .summary = "Show the daemon's counters, with fallbacks by reason",
+    .details = "Connects that a program settles by itself, such as those to a known legacy\n"
+               "server, never reach the daemon and are not counted. INSPACE_LOG shows them.\n"
+               "\n"
+               "Examples:\n"
+               "  inspace status\n"
+               "  inspace status --json | jq .fallbacks",
+    .run = run,
+};
