@@ -1,0 +1,36 @@
+/*
+ * Classic BPF programs that divide segments between the kernel and the daemon.
+ *
+ * A listener hides exactly what the daemon's raw socket takes, as both programs come from one
+ * description: SYN-Us in either layout, SYN-Os, Alternative SYN-Us and echoes of our cookies.
+ */
+#pragma once
+
+#include <linux/filter.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+enum {
+    FILTER_MAX_LENGTH = 768,
+    FILTER_COOKIE_TAG = 0x9C5B, /* begins our cookies, so that payload is not mistaken for one */
+};
+
+struct filter {
+    unsigned short length;
+    struct sock_filter code[FILTER_MAX_LENGTH];
+};
+
+/* Where a socket's filter finds the first octet of a packet. */
+enum filter_origin {
+    FILTER_AT_TCP,  /* TCP sockets, and raw IPv6 ones */
+    FILTER_AT_IPV4, /* raw IPv4 sockets */
+};
+
+/* Drops what is the daemon's. Ordinary Connections inherit it from their listener. */
+void filter_for_listener(struct filter *out);
+
+/* Passes what a listener's filter drops. */
+void filter_for_server(struct filter *out, enum filter_origin origin);
+
+/* Passes SYN/ACKs and RSTs. */
+void filter_for_client(struct filter *out, enum filter_origin origin);
