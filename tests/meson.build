@@ -1,0 +1,10 @@
+cmocka = dependency('cmocka', required: get_option('tests'))
+if not cmocka.found()
+  subdir_done()
+endif
+
+subdir('unit')
+subdir('fuzz')
+
+# Programs that the namespace tests run.
+subdir('harness')

@@ -1,0 +1,54 @@
+"""Fixtures and options for the namespace tests. docs/testing.md describes them."""
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+from harness import Network, build, namespace  # noqa: E402
+
+# Before pytest-xdist starts a thread: only a process with one may enter a user namespace.
+namespace.isolate()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+    parser.addoption("--no-skips", action="store_true", help="fail any test that is skipped")
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        if item.get_closest_marker("unsanitized") and build.SANITIZED:
+            return False
+        return config.getoption("slow") or not item.get_closest_marker("slow")
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("root") and not namespace.is_real_root():
+        pytest.skip("needs root outside a user namespace")
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    report = (yield).get_result()
+    if report.skipped and not hasattr(report, "wasxfail") and item.config.getoption("no_skips"):
+        report.outcome = "failed"
+        report.longrepr = f"not allowed by --no-skips: {report.longrepr[2]}"
+    if report.failed:
+        for network in Network.open_networks:
+            report.sections.extend(network.evidence())
+
+
+@pytest.fixture
+def net():
+    """An empty Network, which ends with the test."""
+    with Network() as network:
+        yield network
+
+
+@pytest.fixture(params=[4, 6], ids=["ipv4", "ipv6"])
+def family(request):
+    """Runs a test for each IP version. Pass it to Host.ip or Host.endpoint."""
+    return request.param

@@ -1,0 +1,14 @@
+# One libFuzzer target for each entry: NAME.c, linked with proto/. An entry may name more
+# 'sources' and 'dependencies'. Inputs in seeds/NAME/ and words in NAME.dict are used if present.
+fuzzers = {}
+
+foreach name, fuzzer : fuzzers
+  sources = [name + '.c', fuzzer.get('sources', [])]
+  dependencies = [proto, fuzzer.get('dependencies', [])]
+  if get_option('fuzzers')
+    executable('fuzz-' + name, sources, dependencies: dependencies, link_args: '-fsanitize=fuzzer')
+  else
+    # Every build compiles them, so that they follow the code that they test.
+    static_library('fuzz-' + name, sources, dependencies: dependencies)
+  endif
+endforeach

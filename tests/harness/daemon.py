@@ -1,0 +1,37 @@
+"""inspaced on a test host."""
+
+import re
+import signal
+import socket
+
+from . import build
+from .process import Process
+
+CRASHES = {-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, -signal.SIGILL, -signal.SIGFPE}
+SANITIZER_REPORT = re.compile(r"ERROR: \w+Sanitizer|runtime error:")
+
+
+class Daemon(Process):
+    def __init__(self, host, arguments, env, prefix=(), **popen):
+        program = host.network.share(build.DAEMON) if "user" in popen else build.DAEMON
+        argv = [
+            *prefix, program, "--socket", host.socket_path, "--state-dir", host.state_directory,
+            "--config", host.config_path, *arguments,
+        ]
+        sanitizers = {"UBSAN_OPTIONS": "print_stacktrace=1", "G_SLICE": "always-malloc"}
+        super().__init__(host, argv, sanitizers | env, **popen)
+
+    def wait_ready(self):
+        self.wait_until(self._answers, "the daemon's socket")
+        return self
+
+    def _answers(self):
+        # The file alone proves nothing: a killed daemon leaves its own behind.
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as probe:
+            return probe.connect_ex(str(self.host.socket_path)) == 0
+
+    def check_health(self):
+        """Stops the daemon, so that leaks are reported, and fails if it ever went wrong."""
+        self.stop()
+        faulty = self.returncode in CRASHES or SANITIZER_REPORT.search(self.error_text)
+        assert not faulty, f"{self}: {self.returncode}\n{self.error_text}"

@@ -1,0 +1,1 @@
+executable('delay-line', 'delay_line.c')

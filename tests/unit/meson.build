@@ -1,0 +1,14 @@
+# One cmocka program for each entry, linked with proto/. Subdirectories add entries like these:
+#
+#   unit_tests += {'option': {'sources': files('option.c')}}
+#   unit_tests += {'table': {'sources': files('table.c'), 'dependencies': [glib]}}
+unit_tests = {}
+
+foreach name, unit : unit_tests
+  program = executable(
+    'test-' + name,
+    unit['sources'],
+    dependencies: [cmocka, proto, unit.get('dependencies', [])],
+  )
+  test(name, program, timeout: 300)
+endforeach
