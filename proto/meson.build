@@ -6,6 +6,7 @@ proto_sources = files(
   'network.c',
   'option.c',
   'reason.c',
+  'request.c',
   'settings.c',
   'syn_data.c',
 )

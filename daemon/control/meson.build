@@ -1,0 +1,8 @@
+daemon_sources += files(
+  'call.c',
+  'linger.c',
+  'message.c',
+  'session.c',
+  'socket.c',
+  'user.c',
+)

@@ -1,0 +1,39 @@
+#include "daemon/control/message.h"
+
+#include <string.h>
+
+int message_descriptor(const struct msghdr *message)
+{
+    const struct cmsghdr *header = CMSG_FIRSTHDR(message);
+    int fd = -1;
+
+    if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS &&
+        header->cmsg_len >= DESCRIPTOR_SPACE)
+        memcpy(&fd, CMSG_DATA(header), sizeof fd);
+    return fd;
+}
+
+bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
+                        struct bytes suffix, int attached)
+{
+    struct control_reply head = *reply;
+    struct iovec parts[] = {
+        {&head, sizeof head},
+        {(void *)prefix.data, prefix.size},
+        {(void *)suffix.data, suffix.size},
+    };
+    struct msghdr message = {.msg_iov = parts, .msg_iovlen = sizeof parts / sizeof *parts};
+    union descriptor_space space = {.buffer = {0}};
+
+    head.prefix_size = (uint16_t)prefix.size;
+    head.suffix_size = (uint16_t)suffix.size;
+    if (attached >= 0) {
+        space.header.cmsg_level = SOL_SOCKET;
+        space.header.cmsg_type = SCM_RIGHTS;
+        space.header.cmsg_len = DESCRIPTOR_SPACE;
+        memcpy(CMSG_DATA(&space.header), &attached, sizeof attached);
+        message.msg_control = &space;
+        message.msg_controllen = sizeof space;
+    }
+    return sendmsg(fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0;
+}

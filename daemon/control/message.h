@@ -1,0 +1,22 @@
+/* Messages on unix sockets whose other end is not trusted: nothing here blocks. */
+#pragma once
+
+#include "proto/bytes.h"
+#include "proto/control.h"
+
+#include <sys/socket.h>
+
+/* Room for exactly one descriptor, when its length is given as DESCRIPTOR_SPACE. */
+union descriptor_space {
+    struct cmsghdr header;
+    char buffer[CMSG_SPACE(sizeof(int))];
+};
+
+#define DESCRIPTOR_SPACE CMSG_LEN(sizeof(int))
+
+/* The descriptor that came with a received message, or -1. */
+int message_descriptor(const struct msghdr *message);
+
+/* Sends `reply` with the lists' sizes filled in, the lists, and `attached` unless that is -1. */
+bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
+                        struct bytes suffix, int attached);

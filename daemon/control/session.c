@@ -1,0 +1,196 @@
+#include "daemon/control/session.h"
+
+#include "daemon/control/call.h"
+#include "daemon/control/linger.h"
+#include "daemon/control/message.h"
+#include "daemon/daemon.h"
+#include "proto/request.h"
+
+#include <errno.h>
+
+enum {
+    BATCH = 8, /* messages from one session before the others get their turn */
+    DRAIN_BATCHES = 64,
+    MESSAGE_MAX = sizeof(struct control_message) + CONTROL_PAYLOAD_MAX,
+};
+
+static bool is_closed(const struct session *session)
+{
+    return uv_is_closing((const uv_handle_t *)&session->poll);
+}
+
+/* Frees all but the descriptor and its charge. Open calls carry on by themselves. */
+static void release(struct session *session)
+{
+    GHashTableIter calls;
+    gpointer call;
+
+    g_hash_table_iter_init(&calls, session->calls);
+    while (g_hash_table_iter_next(&calls, &call, NULL))
+        ((struct call *)call)->session = NULL;
+    g_hash_table_destroy(session->calls);
+    g_hash_table_destroy(session->by_cookie);
+    g_hash_table_remove(session->daemon->sessions, session);
+    uv_close((uv_handle_t *)&session->poll, daemon_free_handle_data);
+}
+
+void session_close(struct session *session)
+{
+    release(session);
+    close_foreign(session->fd);
+    user_refund(session->user, 1);
+}
+
+static void hang_up(struct session *session)
+{
+    if (session->hung_up)
+        session->hung_up(session->owner);
+    else
+        session_close(session);
+}
+
+static void notify_call(struct session *session, const struct control_message *head,
+                        struct bytes rest)
+{
+    struct call *call = g_hash_table_lookup(session->by_cookie, &head->socket_cookie);
+
+    if (!call)
+        return; /* it has just ended */
+    if (head->type == CONTROL_WANT_PORT && call->events->want_port)
+        call->events->want_port(call->owner, head->value);
+    else if (head->type == CONTROL_PAYLOAD && call->events->payload)
+        call->events->payload(call->owner, rest);
+}
+
+/* False if the session is to end. */
+static bool handle(struct session *session, const struct mmsghdr *received)
+{
+    const struct msghdr *message = &received->msg_hdr;
+    struct bytes octets = {message->msg_iov->iov_base, received->msg_len};
+    int attached = message_descriptor(message);
+    struct control_message head;
+    struct bytes rest;
+
+    session->has_spoken = true;
+    if (is_closed(session) || (message->msg_flags & MSG_TRUNC) ||
+        !control_message_decode(octets, &head, &rest)) {
+        close_foreign(attached);
+        return false;
+    }
+    if (head.type == CONTROL_CALL) {
+        if (attached >= 0 && head.version != CONTROL_VERSION)
+            call_refuse(attached, REASON_DAEMON_VERSION);
+        else if (attached >= 0)
+            call_begin(session, attached);
+        return true;
+    }
+    close_foreign(attached);
+    if (head.version != CONTROL_VERSION ||
+        (head.type != CONTROL_WANT_PORT && head.type != CONTROL_PAYLOAD))
+        return false;
+    notify_call(session, &head, rest);
+    return true;
+}
+
+/* Handles one batch, and says whether there may be more. */
+static bool receive(struct session *session)
+{
+    static uint8_t buffers[BATCH][MESSAGE_MAX];
+    union descriptor_space spaces[BATCH];
+    struct iovec parts[BATCH];
+    struct mmsghdr messages[BATCH];
+    int wanted = session->has_spoken ? BATCH : 1; /* what follows CONTROL_ADMIN is not ours */
+
+    for (int i = 0; i < wanted; i++) {
+        parts[i] = (struct iovec){buffers[i], MESSAGE_MAX};
+        messages[i].msg_hdr = (struct msghdr){
+            .msg_iov = &parts[i],
+            .msg_iovlen = 1,
+            .msg_control = &spaces[i],
+            .msg_controllen = DESCRIPTOR_SPACE,
+        };
+    }
+    linger_guard();
+    int count = recvmmsg(session->fd, messages, wanted, MSG_DONTWAIT | MSG_CMSG_CLOEXEC, NULL);
+    bool goes_on = count > 0 || errno == EAGAIN || errno == ENOMEM;
+
+    for (int i = 0; i < count; i++)
+        goes_on &= handle(session, &messages[i]);
+    if (!goes_on && !is_closed(session))
+        hang_up(session);
+    return count == wanted && !is_closed(session);
+}
+
+void session_drain(struct session *session)
+{
+    for (int i = 0; i < DRAIN_BATCHES && receive(session); i++)
+        continue;
+}
+
+static void readable(uv_poll_t *poll, int status, int events)
+{
+    (void)events;
+    if (status < 0)
+        hang_up(poll->data);
+    else
+        receive(poll->data);
+}
+
+/* The user has been charged for `fd`. */
+static struct session *session_new(struct user *user, int fd)
+{
+    struct session *session = g_try_new0(struct session, 1);
+
+    if (!session || uv_poll_init(user->daemon->loop, &session->poll, fd) < 0) {
+        g_free(session);
+        user_refund(user, 1);
+        return NULL;
+    }
+    session->daemon = user->daemon;
+    session->user = user;
+    session->fd = fd;
+    session->calls = g_hash_table_new(NULL, NULL);
+    session->by_cookie = g_hash_table_new(g_int64_hash, g_int64_equal);
+    session->poll.data = session;
+    uv_poll_start(&session->poll, UV_READABLE, readable);
+    return session;
+}
+
+void session_accept(struct daemon *daemon, int fd)
+{
+    struct ucred peer;
+    socklen_t size = sizeof peer;
+    struct user *user = NULL;
+
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0)
+        user = user_admit(daemon, peer.uid);
+
+    struct session *session = user ? session_new(user, fd) : NULL;
+    if (session)
+        g_hash_table_add(daemon->sessions, session);
+    else
+        close_foreign(fd);
+}
+
+struct session *session_open_queue(struct user *user, int fd, uint64_t listener_cookie,
+                                   void (*hung_up)(void *owner), void *owner)
+{
+    struct session *session = user_charge(user, 1) ? session_new(user, fd) : NULL;
+
+    if (session) {
+        session->listener_cookie = listener_cookie;
+        session->has_spoken = true;
+        session->hung_up = hung_up;
+        session->owner = owner;
+    }
+    return session;
+}
+
+void sessions_close_all(struct daemon *daemon)
+{
+    GList *sessions = g_hash_table_get_keys(daemon->sessions);
+
+    for (GList *item = sessions; item; item = item->next)
+        session_close(item->data);
+    g_list_free(sessions);
+}

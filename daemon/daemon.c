@@ -1,0 +1,54 @@
+#include "daemon/daemon.h"
+
+#include "daemon/control/session.h"
+#include "daemon/control/socket.h"
+#include "daemon/privilege.h"
+
+#include <stdio.h>
+
+/* Each part may use those before it. None may start a thread: capabilities are per thread. */
+static bool start_parts(struct daemon *daemon, GError **error)
+{
+    daemon->control_socket = control_socket_open(daemon, error);
+    if (!daemon->control_socket)
+        return false;
+    return true;
+}
+
+bool daemon_start(struct daemon *daemon, GError **error)
+{
+    daemon->users = users_new();
+    daemon->sessions = g_hash_table_new(NULL, NULL);
+    return privilege_limit_to_startup(error) && start_parts(daemon, error) &&
+           privilege_limit_to_serving(daemon, error) &&
+           control_socket_publish(daemon->control_socket, error);
+}
+
+void daemon_reload(struct daemon *daemon)
+{
+    (void)daemon;
+}
+
+void daemon_stop(struct daemon *daemon)
+{
+    g_clear_pointer(&daemon->control_socket, control_socket_close);
+    sessions_close_all(daemon);
+
+    g_clear_pointer(&daemon->sessions, g_hash_table_destroy);
+    g_clear_pointer(&daemon->users, users_free);
+}
+
+void daemon_free_handle_data(uv_handle_t *handle)
+{
+    g_free(handle->data);
+}
+
+void daemon_log(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    g_autofree char *text = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+    fprintf(stderr, "inspaced: %s\n", text);
+}

@@ -1,0 +1,33 @@
+/* The daemon's parts, and the order in which they start and stop. All run on one loop. */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+#include <uv.h>
+
+struct daemon {
+    uv_loop_t *loop;
+    const char *socket_path;
+    const char *state_dir;
+    const char *config_path;
+    bool config_required; /* it was named on the command line, so it must exist */
+
+    struct control_socket *control_socket;
+    struct users *users;
+    GHashTable *sessions; /* a set */
+};
+
+/* Once it returns true, the socket is there and is served. Either way, daemon_stop follows. */
+bool daemon_start(struct daemon *daemon, GError **error);
+
+/* SIGHUP. */
+void daemon_reload(struct daemon *daemon);
+
+/* Closes every handle, so that the loop runs out. */
+void daemon_stop(struct daemon *daemon);
+
+/* A uv_close callback for a handle whose `data` is the block that holds it. */
+void daemon_free_handle_data(uv_handle_t *handle);
+
+/* One line on stderr. */
+void daemon_log(const char *format, ...) G_GNUC_PRINTF(1, 2);
