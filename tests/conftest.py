@@ -4,10 +4,11 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Network, build, namespace  # noqa: E402
+from harness import Network, build, daemon, namespace  # noqa: E402
 
 # Before pytest-xdist starts a thread: only a process with one may enter a user namespace.
 namespace.isolate()
+daemon.Daemon.favoured = True
 
 
 def pytest_addoption(parser):

@@ -1,17 +1,24 @@
 """inspaced on a test host."""
 
+import contextlib
+import os
 import re
 import signal
 import socket
+from pathlib import Path
 
 from . import build
 from .process import Process
 
+NICENESS = -15
 CRASHES = {-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, -signal.SIGILL, -signal.SIGFPE}
 SANITIZER_REPORT = re.compile(r"ERROR: \w+Sanitizer|runtime error:")
 
 
 class Daemon(Process):
+    # A server's daemon that waits 50 ms for a processor loses the handshake to its own kernel.
+    favoured = False
+
     def __init__(self, host, arguments, env, prefix=(), **popen):
         program = host.network.share(build.DAEMON) if "user" in popen else build.DAEMON
         argv = [
@@ -20,6 +27,10 @@ class Daemon(Process):
         ]
         sanitizers = {"UBSAN_OPTIONS": "print_stacktrace=1", "G_SLICE": "always-malloc"}
         super().__init__(host, argv, sanitizers | env, **popen)
+        if self.favoured:
+            with contextlib.suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, self.pid, NICENESS)
+                Path(f"/proc/{self.pid}/autogroup").write_text(str(NICENESS))
 
     def wait_ready(self):
         self.wait_until(self._answers, "the daemon's socket")
