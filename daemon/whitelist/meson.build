@@ -1,0 +1,10 @@
+whitelist_sources = files(
+  'edit.c',
+  'entry.c',
+  'file.c',
+  'publisher.c',
+  'store.c',
+  'table.c',
+  'whitelist.c',
+)
+daemon_sources += whitelist_sources

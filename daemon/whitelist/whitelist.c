@@ -1,0 +1,148 @@
+#include "daemon/whitelist/private.h"
+
+#include <time.h>
+
+enum { EVICTION_SLOTS = 32 }; /* that are compared, if one of them can go */
+
+uint32_t whitelist_now(void)
+{
+    return (uint32_t)time(NULL);
+}
+
+void whitelist_publish(struct whitelist *whitelist, const struct entry *entry)
+{
+    uint32_t now = whitelist_now();
+    uint64_t expiry = entry_expiry(entry, whitelist->config);
+
+    if (expiry <= now)
+        publisher_set(&whitelist->publisher, &entry->server, HINT_NONE, 0);
+    else
+        publisher_set(&whitelist->publisher, &entry->server, entry->state,
+                      entry->pinned ? UINT64_MAX : expiry - now);
+}
+
+void whitelist_forget(struct whitelist *whitelist, struct entry *entry)
+{
+    publisher_set(&whitelist->publisher, &entry->server, HINT_NONE, 0);
+    whitelist->pins -= entry->pinned;
+    table_remove(&whitelist->table, entry);
+    store_notice(whitelist->store);
+}
+
+/* Takes the nearest expiry in a sample. That spares unsafe servers, and upgraded ones in use. */
+bool whitelist_evict(struct whitelist *whitelist)
+{
+    const struct table *table = &whitelist->table;
+    struct entry *victim = NULL;
+    uint64_t nearest = UINT64_MAX;
+
+    if (table->count == whitelist->pins)
+        return false;
+    for (uint32_t seen = 0; !victim || seen < MIN(table->count, EVICTION_SLOTS);) {
+        struct entry *entry = table_at(table, whitelist->eviction_slot);
+        uint64_t expiry = entry_expiry(entry, whitelist->config);
+
+        whitelist->eviction_slot = (whitelist->eviction_slot + 1) % table_slots(table);
+        if (entry->state == HINT_NONE)
+            continue;
+        seen++;
+        if (expiry < nearest) {
+            victim = entry;
+            nearest = expiry;
+        }
+    }
+    whitelist_forget(whitelist, victim);
+    whitelist->evictions++;
+    return true;
+}
+
+static struct entry *add(struct whitelist *whitelist, const struct entry *entry)
+{
+    bool full = whitelist->table.count >= whitelist->config->whitelist_size;
+
+    if (full && !whitelist_evict(whitelist) && !entry->pinned)
+        return NULL;
+    return table_add(&whitelist->table, entry);
+}
+
+bool whitelist_put(struct whitelist *whitelist, struct entry *entry, const struct entry *changed)
+{
+    if (entry) {
+        whitelist->pins -= entry->pinned;
+        *entry = *changed;
+        table_touch(&whitelist->table, entry);
+    } else if (!add(whitelist, changed)) {
+        return false;
+    }
+    whitelist->pins += changed->pinned;
+    whitelist_publish(whitelist, changed);
+    store_notice(whitelist->store);
+    return true;
+}
+
+struct whitelist *whitelist_open(uv_loop_t *loop, const struct config *config,
+                                 const char *state_dir, const char *socket_path)
+{
+    struct whitelist *whitelist = g_new0(struct whitelist, 1);
+
+    whitelist->config = config;
+    table_init(&whitelist->table);
+    publisher_open(&whitelist->publisher, socket_path);
+    whitelist->store = store_open(loop, state_dir, &whitelist->table);
+    for (uint32_t slot = 0; slot < table_slots(&whitelist->table); slot++) {
+        const struct entry *entry = table_at(&whitelist->table, slot);
+
+        whitelist->pins += entry->state != HINT_NONE && entry->pinned;
+    }
+    whitelist->editor = editor_new(loop, whitelist);
+    editor_review(whitelist->editor);
+    return whitelist;
+}
+
+static void release(void *context, const char *error G_GNUC_UNUSED)
+{
+    struct whitelist *whitelist = context;
+
+    table_clear(&whitelist->table);
+    g_free(whitelist);
+}
+
+void whitelist_close(struct whitelist *whitelist)
+{
+    editor_free(whitelist->editor);
+    publisher_close(&whitelist->publisher);
+    store_close(whitelist->store, release, whitelist);
+}
+
+void whitelist_reconfigure(struct whitelist *whitelist)
+{
+    editor_review(whitelist->editor);
+}
+
+struct whitelist_advice whitelist_lookup(struct whitelist *whitelist, const struct endpoint *server)
+{
+    struct entry *entry = table_find(&whitelist->table, server);
+
+    if (!entry || !entry_is_live(entry, whitelist->config, whitelist_now()))
+        return (struct whitelist_advice){HINT_NONE, 0};
+    entry->hits += entry->hits < UINT32_MAX;
+    table_touch(&whitelist->table, entry);
+    store_notice(whitelist->store);
+
+    /* The program would not have asked if the hints still had this. */
+    if (entry->state != HINT_UPGRADED)
+        whitelist_publish(whitelist, entry);
+    return (struct whitelist_advice){entry->state, entry->rtt_us};
+}
+
+void whitelist_learn(struct whitelist *whitelist, const struct endpoint *server, enum hint state,
+                     uint32_t rtt_us)
+{
+    struct entry *entry = table_find(&whitelist->table, server);
+    struct entry changed = entry ? *entry : (struct entry){.server = *server};
+
+    if (state == HINT_NONE)
+        return;
+    entry_learn(&changed, whitelist->config, state, rtt_us, whitelist_now());
+    whitelist_put(whitelist, entry, &changed);
+}
