@@ -1,5 +1,7 @@
 proto_sources = files(
+  'deframer.c',
   'endpoint.c',
+  'framer.c',
   'executable.c',
   'hints.c',
   'mode_switch.c',
