@@ -1,6 +1,7 @@
 # One libFuzzer target for each entry: NAME.c, linked with proto/. An entry may name more
 # 'sources' and 'dependencies'. Inputs in seeds/NAME/ and words in NAME.dict are used if present.
 fuzzers = {}
+fuzzers += {'executable': {}}
 
 foreach name, fuzzer : fuzzers
   sources = [name + '.c', fuzzer.get('sources', [])]

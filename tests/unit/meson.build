@@ -4,6 +4,8 @@
 #   unit_tests += {'table': {'sources': files('table.c'), 'dependencies': [glib]}}
 unit_tests = {}
 
+subdir('executable')
+
 foreach name, unit : unit_tests
   program = executable(
     'test-' + name,

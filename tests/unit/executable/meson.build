@@ -1,0 +1,1 @@
+unit_tests += {'executable': {'sources': files('executable.c')}}
