@@ -7,7 +7,7 @@
 
 /* The first is the default. */
 static const struct verb *const verbs[] = {
-    &verb_status,
+    &verb_status, &verb_run, &verb_systemd_run, &verb_service, &verb_doctor,
 };
 
 static const char examples[] =

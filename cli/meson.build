@@ -1,14 +1,28 @@
 cli_sources = files(
   'admin.c',
   'cli.c',
+  'doctor.c',
+  'host.c',
   'main.c',
   'output.c',
+  'private_daemon.c',
+  'run.c',
+  'service.c',
   'status.c',
+  'systemd_run.c',
+  'wrap.c',
 )
+
+# The command keeps only the way from one to another, so an installed tree can be moved.
+install_dirs = []
+foreach name : ['bindir', 'libdir', 'sbindir']
+  install_dirs += '-DINSTALL_@0@="@1@"'.format(name.to_upper(), get_option('prefix') / get_option(name))
+endforeach
 
 inspace = executable(
   'inspace',
   cli_sources,
+  c_args: install_dirs,
   dependencies: [common, dependency('json-glib-1.0')],
   install: true,
 )

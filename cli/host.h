@@ -1,0 +1,34 @@
+/* What this host has and allows: our own files, the daemon, the group, privileges. */
+#pragma once
+
+#include <stdbool.h>
+
+#define HOST_GROUP "inspace"
+#define HOST_LIBRARY "libinspace.so"
+
+/* Found relative to this executable, whether built or installed anywhere. NULL if absent. */
+char *host_library_path(void);
+char *host_daemon_path(void);
+
+/* 0 if something listens on the daemon's socket, or else the errno. */
+int host_try_daemon(const char *socket_path);
+
+/* What to do about such an errno. */
+char *host_daemon_advice(const char *socket_path, int error);
+
+/* Whether a program that we start gets CAP_NET_RAW and CAP_NET_ADMIN. */
+bool host_may_start_daemon(void);
+
+bool host_runs_systemd(void);
+
+enum membership {
+    MEMBERSHIP_NO_GROUP,
+    MEMBERSHIP_NONE,
+    MEMBERSHIP_AT_NEXT_LOGIN,
+    MEMBERSHIP_ACTIVE,
+};
+
+enum membership host_membership(void);
+
+/* How this user comes to be an active member. */
+char *host_membership_advice(void);

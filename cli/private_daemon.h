@@ -1,0 +1,8 @@
+/* A daemon for one `inspace run`, on a host that has none. */
+#pragma once
+
+/*
+ * Starts it, and returns its socket's path, or NULL after saying why not. It ends, and leaves
+ * nothing behind, when this process and all that it has started are done with it.
+ */
+char *private_daemon_start(void);
