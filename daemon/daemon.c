@@ -1,17 +1,30 @@
 #include "daemon/daemon.h"
 
+#include "daemon/admin/admin.h"
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
 #include "daemon/privilege.h"
+#include "daemon/whitelist/whitelist.h"
 
 #include <stdio.h>
+
+static bool load_config(struct daemon *daemon, GError **error)
+{
+    return config_load(&daemon->config, daemon->config_required ? daemon->config_path : NULL,
+                       error);
+}
 
 /* Each part may use those before it. None may start a thread: capabilities are per thread. */
 static bool start_parts(struct daemon *daemon, GError **error)
 {
+    if (!load_config(daemon, error))
+        return false;
     daemon->control_socket = control_socket_open(daemon, error);
     if (!daemon->control_socket)
         return false;
+    daemon->whitelist =
+        whitelist_open(daemon->loop, &daemon->config, daemon->state_dir, daemon->socket_path);
+    daemon->admin = admin_new(daemon, (struct prober){0});
     return true;
 }
 
@@ -26,14 +39,24 @@ bool daemon_start(struct daemon *daemon, GError **error)
 
 void daemon_reload(struct daemon *daemon)
 {
-    (void)daemon;
+    g_autoptr(GError) error = NULL;
+
+    if (!load_config(daemon, &error)) {
+        daemon_log("%s. The settings are unchanged", error->message);
+        return;
+    }
+    whitelist_reconfigure(daemon->whitelist);
+    daemon_log("reloaded %s", daemon->config_path);
 }
 
 void daemon_stop(struct daemon *daemon)
 {
     g_clear_pointer(&daemon->control_socket, control_socket_close);
+    g_clear_pointer(&daemon->admin, admin_free);
     sessions_close_all(daemon);
 
+    g_clear_pointer(&daemon->whitelist, whitelist_close);
+    config_clear(&daemon->config);
     g_clear_pointer(&daemon->sessions, g_hash_table_destroy);
     g_clear_pointer(&daemon->users, users_free);
 }

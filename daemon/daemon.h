@@ -1,6 +1,8 @@
 /* The daemon's parts, and the order in which they start and stop. All run on one loop. */
 #pragma once
 
+#include "daemon/config.h"
+
 #include <glib.h>
 #include <stdbool.h>
 #include <uv.h>
@@ -12,7 +14,10 @@ struct daemon {
     const char *config_path;
     bool config_required; /* it was named on the command line, so it must exist */
 
+    struct config config;
     struct control_socket *control_socket;
+    struct whitelist *whitelist;
+    struct admin *admin;
     struct users *users;
     GHashTable *sessions; /* a set */
 };

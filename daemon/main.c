@@ -8,7 +8,6 @@
 #include <systemd/sd-daemon.h>
 
 #define DEFAULT_STATE_DIR "/var/lib/inspace"
-#define DEFAULT_CONFIG "/etc/inspace/inspaced.conf"
 
 enum {
     EXIT_USAGE = 2,
@@ -29,7 +28,7 @@ static bool parse_arguments(struct arguments *out, int argc, char **argv)
         {"state-dir", 0, 0, G_OPTION_ARG_FILENAME, &out->state_dir,
          "Keep the whitelist here (" DEFAULT_STATE_DIR ")", "DIR"},
         {"config", 0, 0, G_OPTION_ARG_FILENAME, &out->config,
-         "Read settings from here (" DEFAULT_CONFIG ")", "FILE"},
+         "Read settings from here (" CONFIG_DEFAULT_PATH ")", "FILE"},
         {"version", 0, 0, G_OPTION_ARG_NONE, &out->version, "Show the version", NULL},
         {0},
     };
@@ -115,7 +114,7 @@ int main(int argc, char **argv)
         .loop = &loop,
         .socket_path = arguments.socket ? arguments.socket : CONTROL_DEFAULT_SOCKET,
         .state_dir = arguments.state_dir ? arguments.state_dir : DEFAULT_STATE_DIR,
-        .config_path = arguments.config ? arguments.config : DEFAULT_CONFIG,
+        .config_path = arguments.config ? arguments.config : CONFIG_DEFAULT_PATH,
         .config_required = arguments.config != NULL,
     });
     uv_loop_close(&loop);

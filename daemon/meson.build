@@ -1,13 +1,14 @@
 daemon_dependencies = [
-  proto,
-  dependency('glib-2.0'),
+  common,
   dependency('libcap'),
   dependency('libsystemd'),
   dependency('libuv'),
 ]
 
-daemon_sources = files('daemon.c', 'privilege.c')
+daemon_sources = files('config.c', 'daemon.c', 'monitor.c', 'privilege.c')
+subdir('admin')
 subdir('control')
+subdir('whitelist')
 
 # All but main, for unit tests and fuzzers to link too.
 daemon = declare_dependency(
@@ -22,3 +23,5 @@ inspaced = executable(
   install: true,
   install_dir: get_option('sbindir'),
 )
+
+install_data('inspaced.conf', install_dir: get_option('sysconfdir') / 'inspace')

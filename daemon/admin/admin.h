@@ -2,9 +2,7 @@
 #pragma once
 
 #include "common/handshake.h"
-#include "daemon/whitelist/whitelist.h"
-
-#include <sys/types.h>
+#include "daemon/control/user.h"
 
 struct probe_observer {
     void (*step)(void *context, const struct probe_step *step);
@@ -17,19 +15,15 @@ struct probe_observer {
  * `start` may call the observer before it returns, and returns NULL if it has called `done`.
  */
 struct prober {
-    void *(*start)(void *context, const struct endpoint *server, uint32_t scope_id,
+    void *(*start)(struct user *user, const struct endpoint *server, uint32_t scope_id,
                    const struct probe_observer *observer);
     void (*cancel)(void *probe); /* the observer hears no more */
-    void *context;
 };
 
-struct admin;
-
-struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whitelist *whitelist,
-                        struct prober prober);
+struct admin *admin_new(struct daemon *daemon, struct prober prober);
 
 /* Ends every session. Call it before closing the whitelist and the prober. */
 void admin_free(struct admin *admin);
 
-/* Takes over `fd`, a session whose CONTROL_ADMIN has been read, and nothing after it. */
-void admin_adopt(struct admin *admin, int fd, uid_t uid);
+/* Takes over a session whose CONTROL_ADMIN has been read, and the user's charge for it. */
+void admin_adopt(struct admin *admin, int fd, struct user *user);

@@ -1,5 +1,6 @@
 #include "daemon/control/session.h"
 
+#include "daemon/admin/admin.h"
 #include "daemon/control/call.h"
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
@@ -70,6 +71,7 @@ static bool handle(struct session *session, const struct mmsghdr *received)
     int attached = message_descriptor(message);
     struct control_message head;
     struct bytes rest;
+    bool first = !session->has_spoken;
 
     session->has_spoken = true;
     if (is_closed(session) || (message->msg_flags & MSG_TRUNC) ||
@@ -85,6 +87,11 @@ static bool handle(struct session *session, const struct mmsghdr *received)
         return true;
     }
     close_foreign(attached);
+    if (head.type == CONTROL_ADMIN && first) {
+        release(session);
+        admin_adopt(session->daemon->admin, session->fd, session->user);
+        return true;
+    }
     if (head.version != CONTROL_VERSION ||
         (head.type != CONTROL_WANT_PORT && head.type != CONTROL_PAYLOAD))
         return false;

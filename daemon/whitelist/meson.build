@@ -1,4 +1,4 @@
-whitelist_sources = files(
+daemon_sources += files(
   'edit.c',
   'entry.c',
   'file.c',
@@ -7,4 +7,3 @@ whitelist_sources = files(
   'table.c',
   'whitelist.c',
 )
-daemon_sources += whitelist_sources

@@ -1,5 +1,7 @@
 #include "daemon/whitelist/publisher.h"
 
+#include "daemon/daemon.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <glib.h>
@@ -21,7 +23,7 @@ static void retire_predecessor(const char *path)
         return;
     if (pread(fd, &magic, sizeof magic, 0) == sizeof magic && magic == HINTS_MAGIC &&
         pwrite(fd, &retired, sizeof retired, offsetof(struct hints, retired)) < 0)
-        g_warning("cannot retire %s: %s", path, g_strerror(errno));
+        daemon_log("cannot retire %s: %s", path, g_strerror(errno));
     close(fd);
     unlink(path);
 }
@@ -64,7 +66,7 @@ void publisher_open(struct publisher *publisher, const char *socket_path)
 
     *publisher = (struct publisher){.hints = fd < 0 ? NULL : map_new(fd), .path = path};
     if (!publisher->hints || rename(draft, path) != 0) {
-        g_warning("cannot publish %s: %s. Programs will ask about each connect", path,
+        daemon_log("cannot publish %s: %s. Programs will ask about each connect", path,
                   g_strerror(errno));
         unlink(draft);
     }

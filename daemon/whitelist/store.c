@@ -1,5 +1,6 @@
 #include "daemon/whitelist/store.h"
 
+#include "daemon/daemon.h"
 #include "daemon/whitelist/file.h"
 
 #include <errno.h>
@@ -66,12 +67,12 @@ static void close_fd(int *fd)
 static void set_error(struct store *store, const char *cause)
 {
     if (!cause && store->error)
-        g_message("the whitelist is being saved again");
+        daemon_log("the whitelist is being saved again");
 
     char *error = cause ? g_strdup_printf("%s: %s", store->path, cause) : NULL;
 
     if (error && g_strcmp0(error, store->error) != 0)
-        g_warning("cannot save the whitelist: %s", error);
+        daemon_log("cannot save the whitelist: %s", error);
     g_free(store->error);
     store->error = error;
 }
@@ -257,7 +258,7 @@ static void set_aside(struct store *store, const char *problem)
         g_autofree char *name = g_strdup_printf(FILE_NAME ".damaged-%d", number);
 
         if (give_name(store->directory, name)) {
-            g_warning("%s is damaged: %s. It is set aside as %s; entries recovered: %u",
+            daemon_log("%s is damaged: %s. It is set aside as %s; entries recovered: %u",
                       store->path, problem, name, store->table->count);
             uv_timer_start(&store->timer, start_round, 0, 0);
             return;

@@ -1,0 +1,260 @@
+#include "daemon/admin/session.h"
+#include "daemon/monitor.h"
+#include "daemon/whitelist/edit.h"
+
+#include <unistd.h>
+
+enum {
+    LIST_BATCH = ADMIN_BODY_MAX / sizeof(struct admin_entry),
+    UNSENT_MAX = ADMIN_BODY_MAX / sizeof(struct handshake_report),
+    WATCHERS_PER_USER = 8, /* each costs every handshake a little */
+};
+
+static void succeed(struct admin_session *session)
+{
+    admin_finish(session, ADMIN_OK, 0, NULL);
+}
+
+static void fail(struct admin_session *session, const char *message)
+{
+    admin_finish(session, ADMIN_FAILED, 0, message);
+}
+
+static void add_counter(GArray *counters, enum admin_group group, const char *name,
+                        const char *text, int64_t value)
+{
+    struct admin_counter counter = {.value = value, .group = group};
+
+    g_strlcpy(counter.name, name, sizeof counter.name);
+    g_strlcpy(counter.text, text, sizeof counter.text);
+    g_array_append_val(counters, counter);
+}
+
+static void add_reasons(GArray *counters, enum admin_group group, const int64_t *by_reason)
+{
+    for (int reason = REASON_NONE + 1; reason < REASON_COUNT; reason++) {
+        if (by_reason[reason] != 0)
+            add_counter(counters, group, reason_name(reason), reason_text(reason),
+                        by_reason[reason]);
+    }
+}
+
+static void status(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
+{
+    const struct daemon *daemon = session->admin->daemon;
+    const struct tallies *tallies = monitor_tallies();
+    g_autoptr(GArray) counters = g_array_new(FALSE, FALSE, sizeof(struct admin_counter));
+    struct admin_summary summary = {
+        .version = INSPACE_VERSION,
+        .pid = (uint32_t)getpid(),
+        .uptime = (uint32_t)((uv_now(daemon->loop) - session->admin->started_ms) / 1000),
+        .enabled = daemon->config.enabled,
+        .exclusions = daemon->config.excluded ? daemon->config.excluded->len : 0,
+    };
+
+    whitelist_summarise(daemon->whitelist, &summary);
+#define X(id, name, text)                                                                          \
+    add_counter(counters, ADMIN_GROUP_COUNTERS, name, text, tallies->counters[COUNTER_##id]);
+    COUNTERS(X)
+#undef X
+    add_reasons(counters, ADMIN_GROUP_FALLBACKS, tallies->fallbacks);
+    add_reasons(counters, ADMIN_GROUP_FAILURES, tallies->failures);
+    admin_reply(session, ADMIN_SUMMARY, &summary, 1);
+    admin_reply(session, ADMIN_COUNTERS, counters->data, counters->len);
+    succeed(session);
+}
+
+static void list_more(struct admin_session *session)
+{
+    static struct admin_entry entries[LIST_BATCH];
+    size_t count = LIST_BATCH;
+
+    if (!whitelist_walk(session->admin->daemon->whitelist, &session->list_slot, entries, &count)) {
+        admin_when_writable(session, NULL);
+        succeed(session);
+    } else if (count > 0) {
+        admin_reply(session, ADMIN_ENTRIES, entries, count);
+    }
+}
+
+static void list(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
+{
+    session->list_slot = 0;
+    admin_when_writable(session, list_more);
+}
+
+static void show(struct admin_session *session, const struct admin_message *request)
+{
+    struct admin_entry entry;
+
+    if (whitelist_describe(session->admin->daemon->whitelist, &request->server.endpoint, &entry))
+        admin_reply(session, ADMIN_ENTRIES, &entry, 1);
+    succeed(session);
+}
+
+static bool are_valid(const struct admin_entry *changes, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (changes[i].server.port == 0 || changes[i].state > HINT_UNSAFE ||
+            changes[i].pinned > (changes[i].state != HINT_NONE))
+            return false;
+    }
+    return true;
+}
+
+static GArray *staged(struct admin_session *session)
+{
+    if (!session->staged)
+        session->staged = g_array_new(FALSE, FALSE, sizeof(struct admin_entry));
+    return session->staged;
+}
+
+static void stage(struct admin_session *session, const struct admin_message *request)
+{
+    uint32_t capacity = session->admin->daemon->config.whitelist_size;
+
+    if (!are_valid(request->entries, request->count)) {
+        fail(session, "an entry is malformed");
+    } else if (staged(session)->len + request->count > MAX(capacity, LIST_BATCH)) {
+        g_autofree char *message = g_strdup_printf(
+            "there are more entries than whitelist-size, which is %u; nothing was changed",
+            capacity);
+
+        fail(session, message);
+    } else {
+        g_array_append_vals(staged(session), request->entries, (guint)request->count);
+        succeed(session);
+    }
+}
+
+static void edited(void *context, uint32_t changed, const char *error)
+{
+    struct admin_session *session = context;
+
+    session->edit = NULL;
+    admin_finish(session, error ? ADMIN_FAILED : ADMIN_OK, changed, error);
+}
+
+static void commit(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
+{
+    session->edit =
+        whitelist_apply(session->admin->daemon->whitelist, staged(session), edited, session);
+    session->staged = NULL;
+}
+
+static void flush(struct admin_session *session, const struct admin_message *request)
+{
+    session->edit = whitelist_flush(session->admin->daemon->whitelist,
+                                    request->header.type == ADMIN_FLUSH_ALL, edited, session);
+}
+
+static void send_unsent(struct admin_session *session)
+{
+    admin_reply(session, ADMIN_HANDSHAKES, session->unsent->data, session->unsent->len);
+    if (session->lost > 0)
+        admin_reply(session, ADMIN_LOST, &session->lost, 1);
+    g_array_set_size(session->unsent, 0);
+    session->lost = 0;
+    admin_when_writable(session, NULL);
+}
+
+void admin_tell_watchers(void *context, const struct handshake_report *report)
+{
+    const struct admin *admin = context;
+
+    for (const GList *link = admin->watchers.head; link; link = link->next) {
+        struct admin_session *session = link->data;
+
+        if (session->user->uid != report->uid && !user_is_operator(session->user))
+            continue;
+        if (session->unsent->len < UNSENT_MAX)
+            g_array_append_vals(session->unsent, report, 1);
+        else
+            session->lost++;
+        admin_when_writable(session, send_unsent);
+    }
+}
+
+static void watch(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
+{
+    GQueue *watchers = &session->admin->watchers;
+    unsigned own = 0;
+
+    for (const GList *link = watchers->head; link; link = link->next)
+        own += ((const struct admin_session *)link->data)->user == session->user;
+    if (own >= WATCHERS_PER_USER) {
+        fail(session, "you have as many watches running as one user may");
+        return;
+    }
+    session->unsent = g_array_new(FALSE, FALSE, sizeof(struct handshake_report));
+    g_queue_push_tail(watchers, session);
+    send_unsent(session);
+}
+
+static void probe_stepped(void *context, const struct probe_step *step)
+{
+    admin_reply(context, ADMIN_STEP, step, 1);
+}
+
+static void probe_done(void *context, const struct probe_result *result)
+{
+    struct admin_session *session = context;
+
+    session->probe = NULL;
+    admin_reply(session, ADMIN_RESULT, result, 1);
+    succeed(session);
+}
+
+static void probe(struct admin_session *session, const struct admin_message *request)
+{
+    const struct config *config = &session->admin->daemon->config;
+    const struct admin_server *server = &request->server;
+
+    session->observer = (struct probe_observer){probe_stepped, probe_done, session};
+    if (!session->admin->prober.start)
+        fail(session, "this daemon cannot probe");
+    else if (!config->enabled)
+        probe_done(session, &(struct probe_result){.reason = REASON_HOST_OFF});
+    else if (config_excludes(config, &server->endpoint))
+        probe_done(session, &(struct probe_result){.reason = REASON_EXCLUDED});
+    else
+        session->probe = session->admin->prober.start(session->user, &server->endpoint,
+                                                      server->scope_id, &session->observer);
+}
+
+void admin_answer(struct admin_session *session, const struct admin_message *request)
+{
+    static const struct {
+        void (*answer)(struct admin_session *session, const struct admin_message *request);
+        bool edits;
+    } requests[] = {
+        [ADMIN_STATUS] = {status, false},  [ADMIN_LIST] = {list, false},
+        [ADMIN_SHOW] = {show, false},      [ADMIN_STAGE] = {stage, true},
+        [ADMIN_COMMIT] = {commit, true},   [ADMIN_FLUSH] = {flush, true},
+        [ADMIN_FLUSH_ALL] = {flush, true}, [ADMIN_WATCH] = {watch, false},
+        [ADMIN_PROBE] = {probe, false},
+    };
+    uint32_t type = request->header.type;
+
+    if (type >= G_N_ELEMENTS(requests) || !requests[type].answer)
+        fail(session, "that is not a request");
+    else if (requests[type].edits && !user_is_operator(session->user))
+        admin_finish(session, ADMIN_DENIED, 0,
+                     "only root and the daemon's user may edit the whitelist");
+    else
+        requests[type].answer(session, request);
+}
+
+void admin_abandon(struct admin_session *session)
+{
+    if (session->edit)
+        edit_disown(session->edit);
+    if (session->probe)
+        session->admin->prober.cancel(session->probe);
+    if (session->staged)
+        g_array_unref(session->staged);
+    if (session->unsent) {
+        g_array_unref(session->unsent);
+        g_queue_remove(&session->admin->watchers, session);
+    }
+}

@@ -1,0 +1,50 @@
+/* What admin.c, which carries messages, shares with request.c, which answers them. */
+#pragma once
+
+#include "common/admin_protocol.h"
+#include "daemon/admin/admin.h"
+#include "daemon/daemon.h"
+
+struct admin {
+    struct daemon *daemon;
+    struct prober prober;
+    GQueue sessions;
+    GQueue watchers;
+    uint64_t started_ms;
+};
+
+struct admin_session {
+    struct admin *admin;
+    struct user *user;
+    int fd;
+    uv_poll_t poll;
+    GList link;
+    bool busy; /* a request is not done yet */
+    void (*when_writable)(struct admin_session *session);
+
+    GArray *staged;
+    struct edit *edit;
+    uint32_t list_slot;
+    void *probe;
+    struct probe_observer observer;
+    GArray *unsent; /* a watcher's handshake_reports */
+    uint64_t lost;
+};
+
+/* A peer that leaves its replies unread is hung up on. The session ends later, from the loop. */
+void admin_reply(struct admin_session *session, enum admin_type type, const void *items,
+                 size_t count);
+
+void admin_finish(struct admin_session *session, enum admin_verdict verdict, uint32_t changed,
+                  const char *message);
+
+/* Has `writer` called whenever there is room for a message, or stops that if it is NULL. */
+void admin_when_writable(struct admin_session *session, void (*writer)(struct admin_session *));
+
+void admin_answer(struct admin_session *session, const struct admin_message *request);
+
+/* Lets go of whatever the session's requests hold. */
+void admin_abandon(struct admin_session *session);
+
+/* A monitor_watcher, for a struct admin. */
+void admin_tell_watchers(void *context, const struct handshake_report *report);
