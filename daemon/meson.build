@@ -8,6 +8,7 @@ daemon_dependencies = [
 daemon_sources = files('config.c', 'daemon.c', 'monitor.c', 'privilege.c')
 subdir('admin')
 subdir('control')
+subdir('net')
 subdir('whitelist')
 
 # All but main, for unit tests and fuzzers to link too.

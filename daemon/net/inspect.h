@@ -12,7 +12,9 @@ struct socket_facts {
     struct endpoint local; /* as bound: the address and the port may each be zero */
     bool v6_only;
     bool reuses_address;
-    uint32_t attached; /* octets of filter, MD5 keys and the like that hang on the socket */
+    bool defers_connect; /* TCP_FASTOPEN_CONNECT */
+    bool unshared;       /* the daemon made it, so nobody else can interfere */
+    uint32_t attached;   /* octets of filter, MD5 keys and the like that hang on the socket */
     int receive_buffer;
     int max_segment;  /* TCP_MAXSEG, or 0 */
     int window_clamp; /* TCP_WINDOW_CLAMP, or 0 */

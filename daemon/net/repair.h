@@ -29,7 +29,8 @@ struct repair {
  * Connects `fd`, without blocking or sending anything, and checks that nobody else who holds it
  * has interfered. Returns 0, or an errno value with the socket closed and out of repair mode.
  * Its options stay as they were, though a port that was bound stays bound.
- * ENOPROTOOPT means that the kernel lacks REPAIR_PORT_RANGE, EBUSY that the socket was tampered with.
+ * ENOPROTOOPT means that the kernel lacks REPAIR_PORT_RANGE, EBUSY that the socket was tampered
+ * with.
  */
 int repair_connect(int fd, const struct socket_facts *facts, const struct repair *repair);
 
