@@ -1,5 +1,4 @@
-# systemd looks under lib/ of both /usr and /usr/local, whatever libdir is.
-unit_dir = 'lib/systemd/system'
+unit_dir = get_option('unit_dir')
 
 install_data('inspaced.socket', install_dir: unit_dir)
 configure_file(
@@ -9,4 +8,8 @@ configure_file(
   install_dir: unit_dir,
 )
 install_data('sysusers.conf', rename: 'inspace.conf', install_dir: 'lib/sysusers.d')
-meson.add_install_script('activate')
+
+# Only an example is installed, so that installing again never overwrites the real one.
+example_config = files('../../daemon/inspaced.conf')
+install_data(example_config)
+meson.add_install_script('activate', example_config)
