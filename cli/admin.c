@@ -127,7 +127,7 @@ int admin_request(struct admin_session *session, enum admin_type type, const voi
         if (status == STATUS_OK && handler)
             status = handler(context, reply);
     }
-    return status;
+    return status == ADMIN_ENOUGH ? STATUS_OK : status;
 }
 
 int admin_ask(enum admin_type type, const struct admin_server *server, reply_handler *handler,

@@ -2,6 +2,7 @@ glib = dependency('glib-2.0', version: '>= 2.68')
 
 common_sources = files(
   'admin_protocol.c',
+  'server_list.c',
   'text.c',
 )
 

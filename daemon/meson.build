@@ -24,5 +24,3 @@ inspaced = executable(
   install: true,
   install_dir: get_option('sbindir'),
 )
-
-install_data('inspaced.conf', install_dir: get_option('sysconfdir') / 'inspace')
