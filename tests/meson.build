@@ -1,4 +1,5 @@
 cmocka = dependency('cmocka', required: get_option('tests'))
+subdir('harness') # scripts/demo uses it too
 if not cmocka.found()
   subdir_done()
 endif
@@ -7,4 +8,3 @@ subdir('unit')
 subdir('fuzz')
 
 # Programs that the namespace tests run.
-subdir('harness')

@@ -1,1 +1,1 @@
-executable('delay-line', 'delay_line.c')
+executable('delay-line', 'delay_line.c', build_by_default: cmocka.found())

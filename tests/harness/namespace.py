@@ -35,6 +35,7 @@ def isolate():
         Path("/proc/self/gid_map").write_text(f"0 {gid} 1")
     _check(libc.unshare(CLONE_NEWNET), "cannot create a network namespace")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
+    os.umask(0o022)  # so that programs which run as other users can read what tests write
 
 
 def is_real_root():

@@ -86,9 +86,12 @@ class Network:
     def share(self, path):
         """A copy that any user can read, even if the checkout is in a private directory."""
         copy = self.directory / "shared" / path.name
-        if not copy.exists():
-            copy.parent.mkdir(exist_ok=True)
-            (shutil.copytree if path.is_dir() else shutil.copy)(path, copy)
+        if copy.exists():
+            return copy
+        copy.parent.mkdir(exist_ok=True)
+        if path.is_dir():
+            return shutil.copytree(path, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(path, copy)
         return copy
 
     @functools.cached_property
