@@ -51,5 +51,6 @@ extern const struct verb verb_service;
 extern const struct verb verb_systemd_run;
 extern const struct verb verb_status;
 extern const struct verb verb_whitelist;
+extern const struct verb verb_connections;
 extern const struct verb verb_watch;
 extern const struct verb verb_probe;

@@ -1,6 +1,8 @@
 cli_sources = files(
   'admin.c',
+  'census.c',
   'cli.c',
+  'connections.c',
   'doctor.c',
   'entries.c',
   'host.c',
@@ -13,6 +15,7 @@ cli_sources = files(
   'service.c',
   'status.c',
   'systemd_run.c',
+  'tcp_sockets.c',
   'watch.c',
   'whitelist.c',
   'wrap.c',
