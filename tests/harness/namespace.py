@@ -33,6 +33,7 @@ def isolate():
         Path("/proc/self/setgroups").write_text("deny")
         Path("/proc/self/uid_map").write_text(f"0 {uid} 1")
         Path("/proc/self/gid_map").write_text(f"0 {gid} 1")
+        os.environ["LOGNAME"] = str(uid)  # or pytest would want root's temporary directory
     _check(libc.unshare(CLONE_NEWNET), "cannot create a network namespace")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     os.umask(0o022)  # so that programs which run as other users can read what tests write
