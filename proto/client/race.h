@@ -1,0 +1,18 @@
+/* Between the files of the handshake: what follows once a leg has heard something. */
+#pragma once
+
+#include "proto/client/client.h"
+
+/* Resets the leg, if it is open. */
+void race_abort(struct client *client, struct leg *leg);
+
+bool race_syn_u_can_win(const struct client *client);
+
+/* The Upgraded Connection has its SYN/ACK-U. */
+void race_upgraded_answered(struct client *client, uint64_t now);
+
+/* The Upgraded Connection is over, for `verdict`. */
+void race_upgraded_closed(struct client *client, enum reason verdict, uint64_t now);
+
+/* The Ordinary Connection has its SYN/ACK, or has closed. */
+void race_ordinary_heard(struct client *client, uint64_t now);

@@ -1,0 +1,135 @@
+/* Which segments count as answers, and what they say. */
+#include "proto/client/race.h"
+
+#include <errno.h>
+
+static struct leg *open_leg_at(struct client *client, uint16_t port)
+{
+    if (leg_is_open(&client->upgraded) && client->upgraded.port.local.port == port)
+        return &client->upgraded;
+    if (leg_is_open(&client->ordinary) && client->ordinary.port.local.port == port)
+        return &client->ordinary;
+    return NULL;
+}
+
+static void close_leg(struct client *client, struct leg *leg, int error, uint64_t now)
+{
+    if (leg->state == LEG_SENT)
+        leg_heard(leg, NULL, now);
+    if (leg == &client->upgraded) {
+        race_upgraded_closed(client, error == EMSGSIZE ? REASON_OPTIONS_TOO_BIG : REASON_BLOCKED,
+                             now);
+        return;
+    }
+    leg->state = LEG_CLOSED;
+    client->ordinary_error = error;
+    race_ordinary_heard(client, now);
+}
+
+/* RFC 9293 §3.10.7.3 before the SYN/ACK, and RFC 5961 §3.2 after it. */
+static bool accepts_reset(const struct leg *leg, const struct segment *reset)
+{
+    if (leg->state == LEG_ANSWERED)
+        return reset->seq == leg->answer.next;
+    return (reset->flags & SEGMENT_ACK) && leg_accepts(leg, reset->ack);
+}
+
+/* All of the data; or, with an EchoCookie, no payload and nothing that lies behind it. */
+static bool acknowledges_syn_u(const struct client *client, const struct syn_data *answer,
+                               uint32_t ack)
+{
+    const struct leg *leg = &client->upgraded;
+    const struct syn_data *syn_u = &client->plan.syn_u;
+
+    if (!opening_has_echo_cookie(answer) || leg->offer.inspace_u)
+        return ack == leg_end(leg);
+    if (syn_u->layout == INSPACE_LAYOUT_TAIL)
+        return ack == leg->port.isn + 1;
+    return ack == leg_end(leg) - (uint32_t)syn_u->payload.size;
+}
+
+static void receive_on_upgraded(struct client *client, const struct segment *syn_ack, uint64_t now)
+{
+    struct leg *leg = &client->upgraded;
+    struct syn_data answer;
+    enum syn_data_verdict kind = syn_data_decode(syn_ack->data, &answer);
+
+    if (kind == SYN_DATA_OVERRUN ||
+        (kind == SYN_DATA_UPGRADED && !acknowledges_syn_u(client, &answer, syn_ack->ack)))
+        return;
+
+    struct offer offer = offer_read(syn_ack->options, kind == SYN_DATA_UPGRADED ? &answer : NULL);
+    if (!leg_accepts_echo(leg, &offer))
+        return;
+    leg_heard(leg, &offer, now);
+    leg_hold_answer(leg, syn_ack, &offer);
+    if (kind == SYN_DATA_UPGRADED) {
+        leg->answer.next += (uint32_t)syn_ack->data.size;
+        client->answer = answer;
+        race_upgraded_answered(client, now);
+        return;
+    }
+    /* §2.1.1: at once, before a legacy server can give our header to its application. */
+    race_abort(client, leg);
+    race_upgraded_closed(client, syn_ack->ack == leg->port.isn + 1 ? REASON_LEGACY : REASON_UNSAFE,
+                         now);
+}
+
+/* Any data on it goes unacknowledged, so the server sends it again. */
+static void receive_on_ordinary(struct client *client, const struct segment *syn_ack, uint64_t now)
+{
+    struct leg *leg = &client->ordinary;
+    struct offer offer = offer_read(syn_ack->options, NULL);
+
+    if (leg->state == LEG_ANSWERED || !leg_accepts_echo(leg, &offer))
+        return;
+    leg_heard(leg, &offer, now);
+    leg_hold_answer(leg, syn_ack, &offer);
+    race_ordinary_heard(client, now);
+}
+
+static bool is_winning_port(const struct client *client, uint16_t port)
+{
+    const struct leg *winner =
+        client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
+
+    return (client->outcome == CLIENT_UPGRADED || client->outcome == CLIENT_ORDINARY) &&
+           winner->port.local.port == port;
+}
+
+/* Precedence plays no part here, nor anywhere else (RFC 2873). */
+void client_receive(struct client *client, const struct segment *segment, uint64_t now)
+{
+    uint16_t port = segment->destination.port;
+    struct leg *leg = open_leg_at(client, port);
+
+    if (segment->flags & SEGMENT_RST) {
+        if (leg && accepts_reset(leg, segment))
+            close_leg(client, leg, ECONNREFUSED, now);
+        return;
+    }
+    if ((segment->flags & SEGMENT_CONTROL) != (SEGMENT_SYN | SEGMENT_ACK) ||
+        is_winning_port(client, port))
+        return;
+
+    if (!leg || !leg_accepts(leg, segment->ack)) { /* it answers a SYN that we have given up */
+        struct segment reset = segment_reset(segment);
+
+        client->io->send(client->context, &reset);
+    } else if (leg == &client->upgraded) {
+        receive_on_upgraded(client, segment, now);
+    } else {
+        receive_on_ordinary(client, segment, now);
+    }
+}
+
+/* As for the kernel's connect, any error that quotes the SYN ends it (RFC 5461 §4.1). */
+void client_receive_error(struct client *client, const struct icmp_error *error, uint64_t now)
+{
+    struct leg *leg = open_leg_at(client, error->source.port);
+
+    if (!leg || leg->state != LEG_SENT || error->seq != leg->port.isn)
+        return;
+    if (error->error != EMSGSIZE || leg->data.size > 0)
+        close_leg(client, leg, error->error, now);
+}

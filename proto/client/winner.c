@@ -1,0 +1,84 @@
+/* What a finished handshake has come to. */
+#include "proto/client/client.h"
+
+enum hint client_lesson(const struct client *client)
+{
+    if (client->verdict == REASON_UNSAFE)
+        return HINT_UNSAFE;
+    if (client->outcome == CLIENT_PENDING)
+        return HINT_NONE;
+    /* Where it took an Alternative SYN-U, a lone SYN-U would fail. */
+    if (client->server_is_upgraded)
+        return client->upgraded.offer.inspace_u ? HINT_NONE : HINT_UPGRADED;
+    if (client->verdict == REASON_LEGACY)
+        return HINT_LEGACY;
+    return client->verdict == REASON_BLOCKED && client->path_carries_syn ? HINT_BLOCKED : HINT_NONE;
+}
+
+uint32_t client_rtt(const struct client *client)
+{
+    return client->upgraded.rtt_us ? client->upgraded.rtt_us : client->ordinary.rtt_us;
+}
+
+/* The SYN-U as far as the server took it. */
+static struct syn_data taken_syn_u(const struct client *client)
+{
+    const struct leg *leg = &client->upgraded;
+    struct syn_data syn_u = client->plan.syn_u;
+
+    if (leg->offer.inspace_u)
+        return (struct syn_data){0};
+    if (leg->answer.ack != leg_end(leg))
+        syn_u.payload = (struct bytes){0};
+    return syn_u;
+}
+
+struct client_winner client_winner(const struct client *client, uint64_t now)
+{
+    bool upgraded = client->outcome == CLIENT_UPGRADED;
+    const struct leg *leg = upgraded ? &client->upgraded : &client->ordinary;
+    struct syn_data syn = upgraded ? taken_syn_u(client) : (struct syn_data){0};
+    leg_options outer;
+    struct offer ours = offer_read(offer_put(&leg->offer, outer), &syn); /* §2.3.2.1 */
+    struct client_winner winner = {
+        .local = leg->port.local,
+        .terms = offer_agree(&ours, &leg->answer.offer, &leg->peer),
+        .timestamp = leg_timestamp(leg, now),
+        .send_next = leg->answer.ack,
+        .receive_next = leg->answer.next,
+        .send_window = leg->answer.window,
+    };
+    uint32_t unit = 1U << winner.terms.receive_scale;
+
+    winner.receive_window = (leg->window + unit - 1) & ~(unit - 1);
+    if (upgraded) {
+        winner.answer = client->answer;
+        winner.opening = opening_begin(&syn, &client->answer);
+    }
+    return winner;
+}
+
+void client_acknowledge(struct client *client, const struct client_winner *winner,
+                        struct bytes frame)
+{
+    struct leg *leg = client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
+    struct offer timestamps = {
+        .timestamps = winner->terms.timestamps,
+        .timestamp = winner->timestamp,
+        .timestamp_echo = leg->answer.offer.timestamp,
+    };
+    leg_options options;
+    struct segment ack = {
+        .source = winner->local,
+        .destination = leg->peer,
+        .seq = winner->send_next,
+        .ack = winner->receive_next,
+        .flags = frame.size > 0 ? SEGMENT_ACK | SEGMENT_PSH : SEGMENT_ACK,
+        .window = (uint16_t)(winner->receive_window >> winner->terms.receive_scale),
+        .options = offer_put(&timestamps, options),
+        .data = frame,
+    };
+
+    leg->state = LEG_CLOSED; /* it is the kernel's now */
+    client->io->send(client->context, &ack);
+}
