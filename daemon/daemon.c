@@ -1,11 +1,14 @@
 #include "daemon/daemon.h"
 
 #include "daemon/admin/admin.h"
+#include "daemon/client/client.h"
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
+#include "daemon/net/raw.h"
 #include "daemon/privilege.h"
 #include "daemon/whitelist/whitelist.h"
 
+#include <errno.h>
 #include <stdio.h>
 
 static bool load_config(struct daemon *daemon, GError **error)
@@ -22,9 +25,16 @@ static bool start_parts(struct daemon *daemon, GError **error)
     daemon->control_socket = control_socket_open(daemon, error);
     if (!daemon->control_socket)
         return false;
+    daemon->raw = raw_open(daemon->loop);
+    if (!daemon->raw) {
+        g_set_error(error, G_FILE_ERROR, G_FILE_ERROR_FAILED, "cannot open raw sockets: %s",
+                    g_strerror(errno));
+        return false;
+    }
     daemon->whitelist =
         whitelist_open(daemon->loop, &daemon->config, daemon->state_dir, daemon->socket_path);
-    daemon->admin = admin_new(daemon, (struct prober){0});
+    daemon->clients = clients_new(daemon);
+    daemon->admin = admin_new(daemon, client_prober);
     return true;
 }
 
@@ -53,8 +63,10 @@ void daemon_stop(struct daemon *daemon)
 {
     g_clear_pointer(&daemon->control_socket, control_socket_close);
     g_clear_pointer(&daemon->admin, admin_free);
+    g_clear_pointer(&daemon->clients, clients_free);
     sessions_close_all(daemon);
 
+    g_clear_pointer(&daemon->raw, raw_close);
     g_clear_pointer(&daemon->whitelist, whitelist_close);
     config_clear(&daemon->config);
     g_clear_pointer(&daemon->sessions, g_hash_table_destroy);

@@ -17,6 +17,8 @@ struct daemon {
     struct config config;
     struct control_socket *control_socket;
     struct whitelist *whitelist;
+    struct raw *raw;
+    struct clients *clients;
     struct admin *admin;
     struct users *users;
     GHashTable *sessions; /* a set */

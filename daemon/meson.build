@@ -7,6 +7,7 @@ daemon_dependencies = [
 
 daemon_sources = files('config.c', 'daemon.c', 'monitor.c', 'privilege.c')
 subdir('admin')
+subdir('client')
 subdir('control')
 subdir('net')
 subdir('whitelist')

@@ -13,11 +13,11 @@
 
 static const uint64_t ESSENTIAL = BIT(CAP_NET_ADMIN) | BIT(CAP_NET_RAW);
 
-static const uint64_t SERVING = BIT(CAP_NET_ADMIN) |       /* TCP_REPAIR, SO_MARK */
+static const uint64_t SERVING = BIT(CAP_NET_RAW) |         /* moving sockets between devices */
+                                BIT(CAP_NET_ADMIN) |       /* TCP_REPAIR, SO_MARK */
                                 BIT(CAP_NET_BIND_SERVICE); /* children of listeners below 1024 */
 
-static const uint64_t STARTUP = BIT(CAP_NET_RAW) |     /* raw sockets */
-                                BIT(CAP_CHOWN) |       /* the socket's group */
+static const uint64_t STARTUP = BIT(CAP_CHOWN) |       /* the socket's group */
                                 BIT(CAP_DAC_OVERRIDE); /* paths that belong to another user */
 
 static uint64_t permitted(void)

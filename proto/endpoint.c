@@ -25,6 +25,41 @@ bool endpoint_equal(const struct endpoint *a, const struct endpoint *b)
     return a->port == b->port && memcmp(a->address, b->address, sizeof a->address) == 0;
 }
 
+uint32_t endpoint_hash(const struct endpoint *endpoint)
+{
+    uint32_t hash = endpoint->port;
+
+    for (size_t i = 0; i < sizeof endpoint->address; i++)
+        hash = (hash ^ endpoint->address[i]) * 16777619U; /* FNV-1a's prime */
+    return hash;
+}
+
+bool endpoint_is_unspecified(const struct endpoint *endpoint)
+{
+    static const uint8_t zeros[sizeof endpoint->address];
+    size_t start = endpoint_is_v4(endpoint) ? ENDPOINT_V4_OFFSET : 0;
+
+    return memcmp(endpoint->address + start, zeros, sizeof zeros - start) == 0;
+}
+
+bool endpoint_is_link_local(const struct endpoint *endpoint)
+{
+    return endpoint->address[0] == 0xFE && (endpoint->address[1] & 0xC0) == 0x80;
+}
+
+struct endpoint endpoint_resolve(const struct endpoint *peer, const struct endpoint *local)
+{
+    static const uint8_t loopback_v4[] = {127, 0, 0, 1};
+    struct endpoint host = {.address[sizeof host.address - 1] = 1};
+
+    if (!endpoint_is_unspecified(peer))
+        return *peer;
+    if (endpoint_is_v4(peer))
+        host = endpoint_is_unspecified(local) ? endpoint_v4(loopback_v4, 0) : *local;
+    host.port = peer->port;
+    return host;
+}
+
 bool endpoint_from_sockaddr(struct endpoint *out, const struct sockaddr *address, socklen_t size)
 {
     union socket_address copy;

@@ -25,6 +25,14 @@ enum {
 struct endpoint endpoint_v4(const void *address, uint16_t port);
 bool endpoint_is_v4(const struct endpoint *endpoint);
 bool endpoint_equal(const struct endpoint *a, const struct endpoint *b);
+uint32_t endpoint_hash(const struct endpoint *endpoint);
+
+/* 0.0.0.0 or ::, whatever the port. */
+bool endpoint_is_unspecified(const struct endpoint *endpoint);
+bool endpoint_is_link_local(const struct endpoint *endpoint); /* IPv6, so it needs a scope */
+
+/* Where connecting to `peer` from `local` leads: an unspecified address means this host. */
+struct endpoint endpoint_resolve(const struct endpoint *peer, const struct endpoint *local);
 
 /* False if `address` is short, or neither AF_INET nor AF_INET6. */
 bool endpoint_from_sockaddr(struct endpoint *out, const struct sockaddr *address, socklen_t size);

@@ -33,7 +33,8 @@
     X(HAND_OFF_FAILED, "hand-off-failed", "the kernel would not take over the connection")         \
     X(REFUSED, "refused", "the server refused the connection")                                     \
     X(UNREACHABLE, "unreachable", "the server cannot be reached")                                  \
-    X(TIMED_OUT, "timed-out", "the server did not answer")
+    X(TIMED_OUT, "timed-out", "the server did not answer")                                         \
+    X(COOKIE_REJECTED, "cookie-rejected", "the server did not accept the echo of its cookie")
 
 enum reason {
 #define X(id, name, text) REASON_##id,

@@ -1,5 +1,6 @@
 #include "daemon/control/call.h"
 
+#include "daemon/client/client.h"
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
@@ -20,7 +21,7 @@ static void decline_unserved(struct call *call, int socket)
 }
 
 static void (*const handlers[])(struct call *call, int socket) = {
-    [REQUEST_CONNECT] = decline_unserved,
+    [REQUEST_CONNECT] = client_connect,
     [REQUEST_LISTEN] = decline_unserved,
     [REQUEST_PAUSE] = decline_unserved,
 };

@@ -5,6 +5,7 @@
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
 #include "daemon/daemon.h"
+#include "daemon/monitor.h"
 #include "proto/request.h"
 
 #include <errno.h>
@@ -31,7 +32,10 @@ static void release(struct session *session)
         ((struct call *)call)->session = NULL;
     g_hash_table_destroy(session->calls);
     g_hash_table_destroy(session->by_cookie);
-    g_hash_table_remove(session->daemon->sessions, session);
+    if (g_hash_table_remove(session->daemon->sessions, session)) {
+        session->user->sessions--;
+        monitor_count(COUNTER_SESSIONS, -1);
+    }
     uv_close((uv_handle_t *)&session->poll, daemon_free_handle_data);
 }
 
@@ -173,10 +177,13 @@ void session_accept(struct daemon *daemon, int fd)
         user = user_admit(daemon, peer.uid);
 
     struct session *session = user ? session_new(user, fd) : NULL;
-    if (session)
-        g_hash_table_add(daemon->sessions, session);
-    else
+    if (!session) {
         close_foreign(fd);
+        return;
+    }
+    g_hash_table_add(daemon->sessions, session);
+    user->sessions++;
+    monitor_count(COUNTER_SESSIONS, 1);
 }
 
 struct session *session_open_queue(struct user *user, int fd, uint64_t listener_cookie,

@@ -88,7 +88,7 @@ struct user *user_admit(struct daemon *daemon, uid_t uid)
         g_hash_table_insert(daemon->users->by_uid, &user->uid, user);
     }
     /* Sessions outlast calls, so that a user at its limit is told so and can ask for the status. */
-    if (charge(user, 1, 2))
+    if (user->sessions < daemon->config.sessions_per_user && charge(user, 1, 2))
         return user;
     user_refund(user, 0);
     return NULL;

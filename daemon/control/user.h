@@ -11,7 +11,9 @@ struct daemon;
 struct user {
     struct daemon *daemon;
     uid_t uid;
-    unsigned held;          /* descriptors */
+    unsigned held; /* descriptors */
+    unsigned sessions;
+    unsigned connects;
     uint64_t cut_off_until; /* in the loop's milliseconds */
 };
 

@@ -1,0 +1,339 @@
+/*
+ * Turns the winning handshake into the program's own connected socket.
+ *
+ * That nearly always ends the call at once. It stays open while an echoed cookie awaits its
+ * acknowledgement, as nothing else may be sent until then, and while the program's first write
+ * waits for room in the socket.
+ */
+#include "daemon/client/connect.h"
+#include "daemon/client/fast_open.h"
+#include "daemon/control/linger.h"
+
+#include <errno.h>
+#include <sys/epoll.h>
+#include <unistd.h>
+
+enum {
+    ECHO_PATIENCE_MS = 8 * 1000, /* for four transmissions */
+    WRITE_PATIENCE_MS = 120 * 1000,
+    WAITING_DESCRIPTORS = 2,
+    FRAMED_MAX = CONTROL_PAYLOAD_MAX + OPENING_OVERHEAD,
+};
+
+struct hand_off {
+    struct connect *connect;
+    int socket;
+    struct control_reply reply;
+    struct syn_data answer;
+    struct opening opening;
+    bool awaits_ack;
+    struct bytes unwritten;
+
+    /* Only while it waits. */
+    uint8_t *storage;
+    int epoll; /* libuv would make the socket itself non-blocking, for the program too */
+    uv_poll_t poll;
+    uv_timer_t timer;
+};
+
+/* Whatever of the first write did not ride on the SYN-U. `out` has FRAMED_MAX octets. */
+static void frame_payload(struct hand_off *hand_off, uint8_t *out)
+{
+    struct bytes payload = connect_payload(hand_off->connect);
+    struct opening *opening = &hand_off->opening;
+
+    bytes_take(&payload, opening->sent.payload);
+    if (hand_off->reply.type == REPLY_UPGRADED) {
+        hand_off->unwritten = opening_put_payload(opening, payload, out);
+    } else {
+        hand_off->unwritten = (struct bytes){out, (size_t)(bytes_put(out, payload) - out)};
+        opening->sent.payload = (uint32_t)payload.size;
+    }
+}
+
+/* Returns 0 once all is written, EAGAIN, or why the connection has broken. */
+static int write_payload(struct hand_off *hand_off)
+{
+    struct bytes *unwritten = &hand_off->unwritten;
+
+    while (unwritten->size > 0) {
+        ssize_t sent =
+            send(hand_off->socket, unwritten->data, unwritten->size, MSG_DONTWAIT | MSG_NOSIGNAL);
+
+        if (sent < 0)
+            return errno;
+        bytes_take(unwritten, (size_t)sent);
+    }
+    return 0;
+}
+
+static void reset_socket(const struct hand_off *hand_off)
+{
+    const struct sockaddr nowhere = {.sa_family = AF_UNSPEC};
+
+    (void)connect(hand_off->socket, &nowhere, sizeof nowhere); /* this one tells the peer */
+    repair_abandon(hand_off->socket, &hand_off->connect->facts);
+}
+
+/* Our copy is closed first, so that the program's close is the last. */
+static void finish(struct hand_off *hand_off)
+{
+    close_foreign(hand_off->socket);
+    hand_off->reply.sent = hand_off->opening.sent;
+    hand_off->reply.received = hand_off->opening.received;
+    connect_succeed(hand_off->connect, &hand_off->reply, &hand_off->answer);
+}
+
+static void free_hand_off(uv_handle_t *poll)
+{
+    struct hand_off *hand_off = poll->data;
+
+    g_free(hand_off->storage);
+    g_free(hand_off);
+}
+
+static void close_poll(uv_handle_t *timer)
+{
+    struct hand_off *hand_off = timer->data;
+
+    uv_close((uv_handle_t *)&hand_off->poll, free_hand_off);
+    close(hand_off->epoll);
+}
+
+/* The memory lasts until the loop's next turn. */
+static void stop_waiting(struct hand_off *hand_off)
+{
+    hand_off->connect->hand_off = NULL;
+    user_refund(hand_off->connect->call->user, WAITING_DESCRIPTORS);
+    uv_poll_stop(&hand_off->poll);
+    uv_close((uv_handle_t *)&hand_off->timer, close_poll);
+}
+
+void hand_off_abort(struct hand_off *hand_off)
+{
+    stop_waiting(hand_off);
+    reset_socket(hand_off);
+    close_foreign(hand_off->socket);
+}
+
+/* Once payload has gone out, it must not be sent again on another connection. */
+static void give_up(const struct hand_off *hand_off, int error)
+{
+    if (hand_off->awaits_ack)
+        connect_decline(hand_off->connect, REASON_COOKIE_REJECTED);
+    else
+        connect_fail(hand_off->connect, REASON_HAND_OFF_FAILED, error);
+}
+
+static void on_timeout(uv_timer_t *timer)
+{
+    give_up(timer->data, ETIMEDOUT);
+}
+
+static bool watch(struct hand_off *hand_off, int operation)
+{
+    struct epoll_event event = {.events = hand_off->awaits_ack ? 0 : EPOLLOUT};
+
+    uv_timer_start(&hand_off->timer, on_timeout,
+                   hand_off->awaits_ack ? ECHO_PATIENCE_MS : WRITE_PATIENCE_MS, 0);
+    return epoll_ctl(hand_off->epoll, operation, hand_off->socket, &event) == 0;
+}
+
+static uint8_t *payload_storage(const struct hand_off *hand_off)
+{
+    return hand_off->storage + hand_off->answer.prefix.size + hand_off->answer.suffix.size;
+}
+
+static void on_ready(uv_poll_t *poll, int status, int events)
+{
+    struct hand_off *hand_off = poll->data;
+
+    (void)status;
+    (void)events;
+    if (hand_off->awaits_ack) {
+        if (!repair_take_ack(hand_off->socket)) { /* so the event was a reset */
+            give_up(hand_off, ECONNRESET);
+            return;
+        }
+        hand_off->awaits_ack = false;
+        frame_payload(hand_off, payload_storage(hand_off));
+        watch(hand_off, EPOLL_CTL_MOD);
+    }
+
+    int error = write_payload(hand_off);
+    if (error == 0) {
+        stop_waiting(hand_off);
+        finish(hand_off);
+    } else if (error != EAGAIN) {
+        give_up(hand_off, error);
+    }
+}
+
+/* Copies what `hand_off` points to into its own storage. */
+static bool keep_octets(struct hand_off *hand_off)
+{
+    struct syn_data *answer = &hand_off->answer;
+    uint8_t *storage = g_try_malloc(answer->prefix.size + answer->suffix.size + FRAMED_MAX);
+
+    if (!storage)
+        return false;
+    bytes_put(bytes_put(bytes_put(storage, answer->prefix), answer->suffix), hand_off->unwritten);
+    hand_off->storage = storage;
+    answer->prefix.data = storage;
+    answer->suffix.data = storage + answer->prefix.size;
+    hand_off->unwritten.data = payload_storage(hand_off);
+    return true;
+}
+
+/* NULL for want of resources. */
+static struct hand_off *prepare_to_wait(const struct hand_off *begun)
+{
+    uv_loop_t *loop = begun->connect->clients->daemon->loop;
+    struct hand_off *hand_off = g_try_new(struct hand_off, 1);
+
+    if (!hand_off)
+        return NULL;
+    *hand_off = *begun;
+    hand_off->epoll = epoll_create1(EPOLL_CLOEXEC);
+    if (hand_off->epoll >= 0 && keep_octets(hand_off) &&
+        uv_poll_init(loop, &hand_off->poll, hand_off->epoll) == 0) {
+        uv_timer_init(loop, &hand_off->timer);
+        hand_off->poll.data = hand_off->timer.data = hand_off;
+        return hand_off;
+    }
+    if (hand_off->epoll >= 0)
+        close(hand_off->epoll);
+    g_free(hand_off->storage);
+    g_free(hand_off);
+    return NULL;
+}
+
+/* For one that is not waiting. */
+static void abandon(const struct hand_off *hand_off, int error)
+{
+    reset_socket(hand_off);
+    close_foreign(hand_off->socket);
+    give_up(hand_off, error);
+}
+
+static void wait_for_socket(const struct hand_off *begun)
+{
+    struct connect *connect = begun->connect;
+    struct user *user = connect->call->user;
+
+    connect_end_handshake(connect, begun->reply.local.port);
+    if (user_charge(user, WAITING_DESCRIPTORS)) {
+        connect->hand_off = prepare_to_wait(begun);
+        if (!connect->hand_off)
+            user_refund(user, WAITING_DESCRIPTORS);
+    }
+    if (!connect->hand_off)
+        abandon(begun, ENOBUFS);
+    else if (!watch(connect->hand_off, EPOLL_CTL_ADD))
+        give_up(connect->hand_off, ENOBUFS);
+    else
+        uv_poll_start(&connect->hand_off->poll, UV_READABLE, on_ready);
+}
+
+static void deliver(struct hand_off *hand_off)
+{
+    static uint8_t framed[FRAMED_MAX];
+    int error = EAGAIN;
+
+    if (!hand_off->awaits_ack) {
+        frame_payload(hand_off, framed);
+        error = write_payload(hand_off);
+    }
+    if (error == 0)
+        finish(hand_off);
+    else if (error == EAGAIN)
+        wait_for_socket(hand_off);
+    else
+        abandon(hand_off, error);
+}
+
+/* Returns 0 or an errno value. */
+static int repair_socket(struct hand_off *hand_off, const struct client_winner *winner,
+                         struct bytes echo)
+{
+    struct connect *connect = hand_off->connect;
+    struct repair repair = {
+        .local = winner->local,
+        .peer = hand_off->reply.peer,
+        .scope_id = (uint32_t)connect->handshake->routing.device,
+        .terms = winner->terms,
+        .timestamp = winner->timestamp,
+        .send_next = winner->send_next + (uint32_t)echo.size,
+        .receive_next = winner->receive_next,
+        .send_window = winner->send_window,
+        .receive_window = winner->receive_window,
+        .unread = winner->answer.payload,
+        .unacknowledged = echo,
+        .report_ack = hand_off->awaits_ack,
+    };
+
+    return handshake_hand_off(connect->handshake, hand_off->socket, &connect->facts, &repair);
+}
+
+static void report_failure(struct connect *connect, int error)
+{
+    struct user *user = connect->call->user;
+
+    client_cancel(&connect->handshake->machine);
+    if (error != EBUSY) {
+        connect_decline(connect, REASON_HAND_OFF_FAILED);
+        return;
+    }
+    daemon_log("user %u changed a socket during its hand-off, and gets plain TCP for a minute",
+               user->uid);
+    user_cut_off(user);
+    connect_fail(connect, REASON_HAND_OFF_FAILED, ECONNABORTED);
+}
+
+static struct hand_off hand_off_of(struct connect *connect, const struct client_winner *winner)
+{
+    const struct client *machine = &connect->handshake->machine;
+
+    return (struct hand_off){
+        .connect = connect,
+        .socket = call_take_socket(connect->call),
+        .reply.type = machine->outcome == CLIENT_UPGRADED ? REPLY_UPGRADED : REPLY_ORDINARY,
+        .reply.reason = machine->reason,
+        .reply.local = winner->local,
+        .reply.peer = machine->plan.peer,
+        .answer = winner->answer,
+        .opening = winner->opening,
+        .awaits_ack = opening_has_echo_cookie(&winner->answer),
+    };
+}
+
+void hand_off_begin(struct connect *connect)
+{
+    static uint8_t scratch[SEGMENT_MAX_SIZE + OPENING_OVERHEAD];
+    struct client *machine = &connect->handshake->machine;
+    struct client_winner winner = client_winner(machine, handshake_now());
+    struct hand_off hand_off = hand_off_of(connect, &winner);
+    struct bytes cookie = opening_fast_open_cookie(&winner.answer);
+
+    if (hand_off.socket < 0) { /* the library has taken it back */
+        client_cancel(machine);
+        connect_drop(connect);
+        return;
+    }
+
+    /* §2.3.1.3. Without a cookie, the frame can wait for the window and the program's payload. */
+    struct bytes echo = {0};
+    if (hand_off.awaits_ack || winner.send_window >= OPENING_OVERHEAD)
+        echo = opening_put_echo(&hand_off.opening, &winner.answer, scratch);
+
+    int error = repair_socket(&hand_off, &winner, echo);
+    if (error != 0) {
+        close_foreign(hand_off.socket);
+        report_failure(connect, error);
+        return;
+    }
+    client_acknowledge(machine, &winner, echo);
+    if (cookie.size > 0)
+        fast_open_remember(connect->clients->fast_open, &hand_off.reply.peer, cookie);
+    deliver(&hand_off);
+}

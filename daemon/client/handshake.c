@@ -1,0 +1,297 @@
+#include "daemon/client/handshake.h"
+
+#include "daemon/net/raw.h"
+#include "daemon/net/secret.h"
+#include "daemon/whitelist/whitelist.h"
+
+#include <errno.h>
+#include <string.h>
+
+enum {
+    NS_PER_US = 1000,
+    US_PER_MS = 1000,
+};
+
+uint64_t handshake_now(void)
+{
+    return uv_hrtime() / NS_PER_US;
+}
+
+static bool is_over(const struct handshake *handshake)
+{
+    return uv_is_closing((const uv_handle_t *)&handshake->timer);
+}
+
+/* Returns 0 or an errno value. */
+static int hold_port(struct handshake *handshake, const struct endpoint *source,
+                     struct reservation *reservation)
+{
+    struct clients *clients = handshake->clients;
+    int error = holder_reserve(clients->holders, &reservation->holder, source, &handshake->peer,
+                               &handshake->routing);
+
+    /* The same ends can exist once for each device, but only one can be told its segments. */
+    if (error == 0 && g_hash_table_contains(clients->reservations, reservation)) {
+        holder_release(clients->holders, &reservation->holder);
+        error = EADDRNOTAVAIL;
+    }
+    return error;
+}
+
+/* §2.1.1: both SYNs have the same addresses, even where routes spread flows over several. */
+static int hold_port_beside_first(struct handshake *handshake, struct reservation *reservation)
+{
+    struct endpoint first = handshake->reservations[0].holder.local;
+    int error = hold_port(handshake, &handshake->source, reservation);
+
+    if (error != 0 || handshake->reserved == 0 ||
+        memcmp(first.address, reservation->holder.local.address, sizeof first.address) == 0)
+        return error;
+    holder_release(handshake->clients->holders, &reservation->holder);
+    first.port = 0;
+    return hold_port(handshake, &first, reservation);
+}
+
+static bool reserve(void *context, struct client_port *out)
+{
+    struct handshake *handshake = context;
+
+    if (handshake->reserved == CLIENT_PORTS_MAX || !user_charge(handshake->user, 1)) {
+        errno = EDQUOT;
+        return false;
+    }
+
+    struct reservation *reservation = &handshake->reservations[handshake->reserved];
+    int error = hold_port_beside_first(handshake, reservation);
+    if (error != 0) {
+        user_refund(handshake->user, 1);
+        errno = error;
+        return false;
+    }
+    reservation->handshake = handshake;
+    handshake->reserved++;
+    g_hash_table_add(handshake->clients->reservations, reservation);
+
+    struct clocks clocks = secret_clocks(&reservation->holder.local, &handshake->peer);
+    *out = (struct client_port){reservation->holder.local, clocks.isn, clocks.timestamp_offset};
+    return true;
+}
+
+/* As for the kernel, a segment that cannot be sent is one that was lost. */
+static void send_segment(void *context, const struct segment *segment)
+{
+    struct handshake *handshake = context;
+
+    if (handshake->events && handshake->events->segment)
+        handshake->events->segment(handshake->owner, segment, true);
+    if (raw_send(handshake->clients->daemon->raw, segment, &handshake->routing) == EMSGSIZE)
+        route_forget();
+}
+
+static void destroy(struct handshake *handshake)
+{
+    struct clients *clients = handshake->clients;
+
+    for (unsigned i = 0; i < handshake->reserved; i++) {
+        g_hash_table_remove(clients->reservations, &handshake->reservations[i]);
+        holder_release(clients->holders, &handshake->reservations[i].holder);
+    }
+    raw_release(clients->daemon->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
+    user_refund(handshake->user, handshake->reserved);
+    g_queue_unlink(&clients->handshakes, &handshake->link);
+    g_free(handshake->storage);
+    uv_close((uv_handle_t *)&handshake->timer, daemon_free_handle_data);
+}
+
+static void on_timer(uv_timer_t *timer)
+{
+    struct handshake *handshake = timer->data;
+
+    client_tick(&handshake->machine, handshake_now());
+    handshake_advance(handshake);
+}
+
+static void schedule(struct handshake *handshake)
+{
+    uint64_t deadline = client_deadline(&handshake->machine);
+    uint64_t now_ms = uv_now(handshake->timer.loop);
+
+    if (deadline != CLIENT_NEVER) {
+        uint64_t due_ms = deadline / US_PER_MS + 1;
+
+        uv_timer_start(&handshake->timer, on_timer, due_ms > now_ms ? due_ms - now_ms : 1, 0);
+    } else if (handshake->events) {
+        uv_timer_stop(&handshake->timer);
+    } else {
+        destroy(handshake);
+    }
+}
+
+static void teach_whitelist(struct handshake *handshake)
+{
+    enum hint lesson = client_lesson(&handshake->machine);
+
+    if (handshake->taught || lesson == HINT_NONE)
+        return;
+    handshake->taught = true;
+    whitelist_learn(handshake->clients->daemon->whitelist, &handshake->peer, lesson,
+                    client_rtt(&handshake->machine));
+}
+
+void handshake_advance(struct handshake *handshake)
+{
+    teach_whitelist(handshake);
+    if (handshake->events)
+        handshake->events->progress(handshake->owner);
+    if (!is_over(handshake))
+        schedule(handshake);
+}
+
+static struct handshake *handshake_new(struct clients *clients,
+                                       const struct handshake_request *request)
+{
+    struct handshake *handshake = g_try_new(struct handshake, 1);
+
+    if (!handshake)
+        return NULL;
+    *handshake = (struct handshake){
+        .routing = request->routing,
+        .clients = clients,
+        .user = request->user,
+        .events = request->events,
+        .owner = request->owner,
+        .source = request->facts->local,
+        .peer = request->plan.peer,
+        .link.data = handshake,
+    };
+    uv_timer_init(clients->daemon->loop, &handshake->timer);
+    handshake->timer.data = handshake;
+    g_queue_push_tail_link(&clients->handshakes, &handshake->link);
+    raw_hold(clients->daemon->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
+    return handshake;
+}
+
+/* Gives the plan copies of the options, as it may outlive its owner, and room for the SYN-U. */
+static int store_syn_u(struct handshake *handshake, struct client_plan *plan,
+                       const struct own_options *own)
+{
+    struct syn_data *syn_u = &plan->syn_u;
+    size_t options_room = syn_u->prefix.size + syn_u->suffix.size + OWN_OPTIONS_MAX;
+    size_t data_room = syn_data_size(syn_u) + options_padded_size(OWN_OPTIONS_MAX) +
+                       (plan->awaits_payload ? CONTROL_PAYLOAD_MAX : 0);
+    uint8_t *storage = g_try_malloc(options_room + size_min(data_room, plan->path_mss));
+
+    if (!storage)
+        return ENOMEM;
+    handshake->storage = storage;
+    syn_u->suffix = opening_put_suffix(bytes_put(storage, syn_u->prefix), syn_u->suffix, own);
+    syn_u->prefix.data = storage;
+    plan->buffer = storage + options_room;
+    return client_buffer_size(plan) > 0 ? 0 : EMSGSIZE;
+}
+
+static int complete_plan(struct handshake *handshake, const struct handshake_request *request,
+                         struct client_plan *plan)
+{
+    if (!reserve(handshake, &plan->port))
+        return errno;
+
+    int mtu = route_mtu(&plan->port.local, &plan->peer, &handshake->routing);
+    if (mtu <= 0)
+        return mtu < 0 ? -mtu : ENETUNREACH;
+    plan->path_mss = segment_mss(&plan->peer, (unsigned)mtu);
+    plan->offer = inspect_offer(request->facts, plan->path_mss, &plan->window);
+    return store_syn_u(handshake, plan, &request->own);
+}
+
+struct handshake *handshake_start(struct clients *clients, const struct handshake_request *request)
+{
+    static const struct client_io io = {reserve, send_segment};
+    struct client_plan plan = request->plan;
+    struct handshake *handshake = handshake_new(clients, request);
+    int error = handshake ? complete_plan(handshake, request, &plan) : ENOMEM;
+
+    if (error != 0) {
+        if (handshake)
+            destroy(handshake);
+        errno = error;
+        return NULL;
+    }
+    client_start(&handshake->machine, &plan, &io, handshake, handshake_now());
+    client_limit(&handshake->machine, request->syn_retries, request->timeout_ms);
+    schedule(handshake);
+    return handshake;
+}
+
+enum reason handshake_failure(int error)
+{
+    switch (error) {
+    case EMSGSIZE:
+        return REASON_OPTIONS_TOO_BIG;
+    case EDQUOT:
+        return REASON_DAEMON_FULL;
+    case EADDRNOTAVAIL:
+    case EMFILE:
+    case ENFILE:
+    case ENOBUFS:
+    case ENOMEM:
+        return REASON_NO_RESOURCES;
+    default:
+        return REASON_UNREACHABLE;
+    }
+}
+
+int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_facts *facts,
+                       struct repair *repair)
+{
+    struct holders *holders = handshake->clients->holders;
+    struct holder *holder = &handshake->reservations[0].holder;
+
+    for (unsigned i = 1; i < handshake->reserved; i++)
+        if (handshake->reservations[i].holder.local.port == repair->local.port)
+            holder = &handshake->reservations[i].holder;
+
+    repair->port = holders_port_method(holders);
+    holder_step_aside(holders, holder, handshake->routing.device ? 0 : handshake->arrival_device);
+    int error = repair_connect(fd, facts, repair);
+    holder_release(holders, holder);
+    return error;
+}
+
+void handshake_release(struct handshake *handshake)
+{
+    if (handshake->machine.outcome == CLIENT_PENDING)
+        client_cancel(&handshake->machine);
+    handshake->events = NULL;
+    handshake_advance(handshake);
+}
+
+void handshake_receive(struct handshake *handshake, const struct segment *segment, int device)
+{
+    if (handshake->routing.device && device != handshake->routing.device)
+        return;
+    handshake->arrival_device = device;
+    if (handshake->events && handshake->events->segment)
+        handshake->events->segment(handshake->owner, segment, false);
+    client_receive(&handshake->machine, segment, handshake_now());
+    handshake_advance(handshake);
+}
+
+void handshake_receive_error(struct handshake *handshake, const struct icmp_error *error)
+{
+    if (handshake->events && handshake->events->icmp_error)
+        handshake->events->icmp_error(handshake->owner, error);
+    client_receive_error(&handshake->machine, error, handshake_now());
+    handshake_advance(handshake);
+}
+
+/* Those that are left have no owner. */
+void handshakes_stop(struct clients *clients)
+{
+    while (clients->handshakes.head) {
+        struct handshake *handshake = clients->handshakes.head->data;
+
+        client_cancel(&handshake->machine);
+        destroy(handshake);
+    }
+}

@@ -1,0 +1,74 @@
+/* Runs proto/client on real ports, raw sockets and a timer, and teaches the whitelist. */
+#pragma once
+
+#include "daemon/client/clients.h"
+#include "proto/client/client.h"
+
+struct handshake_events {
+    /* After each input. It may release the handshake. */
+    void (*progress)(void *owner);
+
+    /* Optional: each segment as it comes or goes, and each ICMP error. */
+    void (*segment)(void *owner, const struct segment *segment, bool sent);
+    void (*icmp_error)(void *owner, const struct icmp_error *error);
+};
+
+struct handshake_request {
+    struct user *user;
+    const struct socket_facts *facts;
+    struct routing routing;
+    struct client_plan plan; /* but for what the path decides: port, MSS, offer, window, buffer */
+    struct own_options own;  /* to follow the plan's suffix options */
+    unsigned syn_retries;
+    uint32_t timeout_ms;
+
+    const struct handshake_events *events;
+    void *owner;
+};
+
+struct handshake {
+    struct client machine;
+    struct routing routing;
+    int arrival_device; /* of the latest segment */
+
+    /* Private. */
+    struct clients *clients;
+    struct user *user;
+    const struct handshake_events *events; /* NULL once released */
+    void *owner;
+    struct endpoint source;
+    struct endpoint peer;
+    struct reservation reservations[CLIENT_PORTS_MAX];
+    unsigned reserved;
+    bool taught;
+    uint8_t *storage; /* the SYN-U's options and data */
+    GList link;
+    uv_timer_t timer;
+};
+
+/* Microseconds, as the machine counts them. */
+uint64_t handshake_now(void);
+
+/*
+ * Sends the SYNs, or waits for payload. On failure it returns NULL, with errno EMSGSIZE if the
+ * options do not fit, EDQUOT if the user is at its limit, and otherwise as from connect.
+ */
+struct handshake *handshake_start(struct clients *clients, const struct handshake_request *request);
+
+/* Why handshake_start failed with `error`. */
+enum reason handshake_failure(int error);
+
+/* Call after giving the machine an input directly. */
+void handshake_advance(struct handshake *handshake);
+
+/* Connects `fd` as the winner, whose port it takes over. As for repair_connect. */
+int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_facts *facts,
+                       struct repair *repair);
+
+/* The owner has finished with it. It may stay a little longer, for a late answer to the SYN-U. */
+void handshake_release(struct handshake *handshake);
+
+/* For client.c. */
+void handshake_receive(struct handshake *handshake, const struct segment *segment, int device);
+void handshake_receive_error(struct handshake *handshake, const struct icmp_error *error);
+void handshakes_stop(struct clients *clients);

@@ -1,0 +1,182 @@
+#include "daemon/client/holder.h"
+
+#include "daemon/net/sockopt.h"
+
+#include <errno.h>
+#include <glib.h>
+#include <linux/filter.h>
+#include <netinet/tcp.h>
+#include <string.h>
+#include <unistd.h>
+
+enum {
+    BINDABLE_SHARE = 4,
+    BINDABLE_TRIES = 32,
+};
+
+struct holders {
+    GArray *idle[2]; /* of descriptors, by "is IPv4" */
+    unsigned most_idle;
+    enum repair_port method;
+};
+
+static enum repair_port detect_port_method(void)
+{
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    bool has_range = sockopt_set(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE, 0);
+
+    if (fd >= 0)
+        close(fd);
+    return has_range ? REPAIR_PORT_RANGE : REPAIR_PORT_BOUND;
+}
+
+struct holders *holders_new(unsigned most_idle)
+{
+    struct holders *pool = g_new0(struct holders, 1);
+
+    for (size_t i = 0; i < G_N_ELEMENTS(pool->idle); i++)
+        pool->idle[i] = g_array_sized_new(false, false, sizeof(int), most_idle);
+    pool->most_idle = most_idle;
+    pool->method = detect_port_method();
+    return pool;
+}
+
+void holders_free(struct holders *pool)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(pool->idle); i++) {
+        for (unsigned at = 0; at < pool->idle[i]->len; at++)
+            close(g_array_index(pool->idle[i], int, at));
+        g_array_unref(pool->idle[i]);
+    }
+    g_free(pool);
+}
+
+enum repair_port holders_port_method(const struct holders *pool)
+{
+    return pool->method;
+}
+
+static int family_of(const struct endpoint *endpoint)
+{
+    return endpoint_is_v4(endpoint) ? AF_INET : AF_INET6;
+}
+
+static bool silence(int fd)
+{
+    struct sock_filter drop = BPF_STMT(BPF_RET | BPF_K, 0);
+    struct sock_fprog program = {1, &drop};
+
+    return sockopt_set(fd, IPPROTO_TCP, TCP_REPAIR, TCP_REPAIR_ON) &&
+           setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
+}
+
+/* Whatever can change the route, and so the local address. */
+static bool configure(int fd, const struct endpoint *source, const struct routing *routing,
+                      bool ipv4)
+{
+    union socket_address address;
+
+    if ((routing->mark && !sockopt_set(fd, SOL_SOCKET, SO_MARK, (int)routing->mark)) ||
+        (routing->device && !sockopt_set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, routing->device)) ||
+        (routing->tos && !sockopt_set(fd, ipv4 ? IPPROTO_IP : IPPROTO_IPV6,
+                                      ipv4 ? IP_TOS : IPV6_TCLASS, routing->tos)))
+        return false;
+    return endpoint_is_unspecified(source) ||
+           (sockopt_set(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1) &&
+            bind(fd, &address.any, endpoint_to_sockaddr(source, family_of(source), &address)) == 0);
+}
+
+static bool obtain(struct holders *pool, struct holder *holder, const struct endpoint *source,
+                   const struct routing *routing)
+{
+    bool ipv4 = endpoint_is_v4(&holder->peer);
+    GArray *idle = pool->idle[ipv4];
+
+    if (holder->reusable && idle->len > 0) {
+        holder->fd = g_array_index(idle, int, idle->len - 1);
+        g_array_set_size(idle, idle->len - 1);
+        return true;
+    }
+    holder->fd = socket(family_of(&holder->peer), SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    return holder->fd >= 0 && silence(holder->fd) && configure(holder->fd, source, routing, ipv4);
+}
+
+static bool disconnect(const struct holder *holder)
+{
+    const struct sockaddr nowhere = {.sa_family = AF_UNSPEC};
+
+    return connect(holder->fd, &nowhere, sizeof nowhere) == 0;
+}
+
+static bool connect_once(struct holder *holder)
+{
+    union socket_address address;
+    socklen_t size = endpoint_to_sockaddr(&holder->peer, family_of(&holder->peer), &address);
+
+    return connect(holder->fd, &address.any, size) == 0 &&
+           getsockname(holder->fd, &address.any, &size) == 0 &&
+           endpoint_from_sockaddr(&holder->local, &address.any, size);
+}
+
+/*
+ * A bound port is closed to every connect on the host until its TIME_WAIT is over. So only a share
+ * of the range is ever bound: as that fills, the kernel stops offering ports from it. It hands out
+ * ports of one parity first, hence the halving. Nor may the handshake be with itself.
+ */
+static bool is_acceptable(const struct holders *pool, const struct holder *holder)
+{
+    return !endpoint_equal(&holder->local, &holder->peer) &&
+           (pool->method == REPAIR_PORT_RANGE || holder->local.port / 2 % BINDABLE_SHARE == 0);
+}
+
+static bool choose_port(const struct holders *pool, struct holder *holder)
+{
+    for (int tries = 0; tries < BINDABLE_TRIES; tries++) {
+        if (!connect_once(holder))
+            return false;
+        if (is_acceptable(pool, holder))
+            return true;
+        disconnect(holder);
+    }
+    errno = EADDRNOTAVAIL;
+    return false;
+}
+
+int holder_reserve(struct holders *pool, struct holder *out, const struct endpoint *source,
+                   const struct endpoint *peer, const struct routing *routing)
+{
+    *out = (struct holder){
+        .peer = *peer,
+        .reusable =
+            endpoint_is_unspecified(source) && !routing->mark && !routing->device && !routing->tos,
+    };
+    if (!obtain(pool, out, source, routing))
+        out->reusable = false;
+    else if (choose_port(pool, out))
+        return 0;
+
+    int error = errno;
+    holder_release(pool, out);
+    return error;
+}
+
+/* To connect, two sockets with the same ends are distinct if just one is bound to a device. */
+void holder_step_aside(struct holders *pool, struct holder *holder, int device)
+{
+    holder->aside = device > 0 && sockopt_set(holder->fd, SOL_SOCKET, SO_BINDTOIFINDEX, device);
+    if (!holder->aside)
+        holder_release(pool, holder);
+}
+
+void holder_release(struct holders *pool, struct holder *holder)
+{
+    if (holder->fd < 0)
+        return;
+    if (holder->reusable && pool->idle[0]->len + pool->idle[1]->len < pool->most_idle &&
+        disconnect(holder) &&
+        (!holder->aside || sockopt_set(holder->fd, SOL_SOCKET, SO_BINDTOIFINDEX, 0)))
+        g_array_append_val(pool->idle[endpoint_is_v4(&holder->peer)], holder->fd);
+    else
+        close(holder->fd);
+    holder->fd = -1;
+}

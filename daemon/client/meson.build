@@ -1,0 +1,9 @@
+daemon_sources += files(
+  'client.c',
+  'connect.c',
+  'fast_open.c',
+  'hand_off.c',
+  'handshake.c',
+  'holder.c',
+  'probe.c',
+)
