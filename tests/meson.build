@@ -8,3 +8,4 @@ subdir('unit')
 subdir('fuzz')
 
 # Programs that the namespace tests run.
+subdir('bench')

@@ -1,6 +1,10 @@
 # One libFuzzer target for each entry: NAME.c, linked with proto/. An entry may name more
 # 'sources' and 'dependencies'. Inputs in seeds/NAME/ and words in NAME.dict are used if present.
 fuzzers = {}
+fuzzers += {'admin': {'dependencies': [daemon]}}
+fuzzers += {'config': {'dependencies': [daemon]}}
+fuzzers += {'server_list': {'dependencies': [common]}}
+fuzzers += {'whitelist_file': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
 
 foreach name, fuzzer : fuzzers

@@ -5,6 +5,7 @@
 unit_tests = {}
 
 subdir('executable')
+subdir('operator')
 
 foreach name, unit : unit_tests
   program = executable(

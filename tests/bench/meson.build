@@ -1,0 +1,1 @@
+executable('whitelist-lookup', 'whitelist_lookup.c', dependencies: daemon)
