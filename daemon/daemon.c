@@ -6,6 +6,7 @@
 #include "daemon/control/socket.h"
 #include "daemon/net/raw.h"
 #include "daemon/privilege.h"
+#include "daemon/server/server.h"
 #include "daemon/whitelist/whitelist.h"
 
 #include <errno.h>
@@ -35,7 +36,8 @@ static bool start_parts(struct daemon *daemon, GError **error)
         whitelist_open(daemon->loop, &daemon->config, daemon->state_dir, daemon->socket_path);
     daemon->clients = clients_new(daemon);
     daemon->admin = admin_new(daemon, client_prober);
-    return true;
+    daemon->server = server_new(daemon, error);
+    return daemon->server != NULL;
 }
 
 bool daemon_start(struct daemon *daemon, GError **error)
@@ -56,6 +58,7 @@ void daemon_reload(struct daemon *daemon)
         return;
     }
     whitelist_reconfigure(daemon->whitelist);
+    server_reconfigure(daemon->server);
     daemon_log("reloaded %s", daemon->config_path);
 }
 
@@ -64,6 +67,7 @@ void daemon_stop(struct daemon *daemon)
     g_clear_pointer(&daemon->control_socket, control_socket_close);
     g_clear_pointer(&daemon->admin, admin_free);
     g_clear_pointer(&daemon->clients, clients_free);
+    g_clear_pointer(&daemon->server, server_free);
     sessions_close_all(daemon);
 
     g_clear_pointer(&daemon->raw, raw_close);

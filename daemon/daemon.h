@@ -19,6 +19,7 @@ struct daemon {
     struct whitelist *whitelist;
     struct raw *raw;
     struct clients *clients;
+    struct server *server;
     struct admin *admin;
     struct users *users;
     GHashTable *sessions; /* a set */

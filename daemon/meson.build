@@ -10,6 +10,7 @@ subdir('admin')
 subdir('client')
 subdir('control')
 subdir('net')
+subdir('server')
 subdir('whitelist')
 
 # All but main, for unit tests and fuzzers to link too.

@@ -5,6 +5,7 @@
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
 #include "daemon/daemon.h"
+#include "daemon/server/server.h"
 #include "proto/request.h"
 
 #include <errno.h>
@@ -14,16 +15,10 @@ enum {
     OCTETS_PER_DESCRIPTOR = 2048,
 };
 
-static void decline_unserved(struct call *call, int socket)
-{
-    (void)socket;
-    call_decline(call, REASON_HOST_OFF);
-}
-
 static void (*const handlers[])(struct call *call, int socket) = {
     [REQUEST_CONNECT] = client_connect,
-    [REQUEST_LISTEN] = decline_unserved,
-    [REQUEST_PAUSE] = decline_unserved,
+    [REQUEST_LISTEN] = server_listen,
+    [REQUEST_PAUSE] = server_pause,
 };
 
 static unsigned call_cost(size_t options_size)

@@ -1,0 +1,453 @@
+/*
+ * A child's socket is connected before its SYN/ACK-U is sent, with that segment's data queued as
+ * already sent. So the kernel itself judges the final ACK and keeps whatever follows it, and the
+ * daemon's raw socket need not hear ACKs at all.
+ */
+#include "daemon/control/linger.h"
+#include "daemon/monitor.h"
+#include "daemon/net/repair.h"
+#include "daemon/server/private.h"
+#include "proto/server/half_open.h"
+
+#include <errno.h>
+#include <sys/epoll.h>
+#include <unistd.h>
+
+enum {
+    CHILDREN_SIZE_MAX = 16 << 20,
+    LISTENER_SHARE = 4, /* one listener's children may have a quarter of that */
+    SWEEP_MS = 200,
+    EVENT_BATCH = 64,
+};
+
+struct ends {
+    struct endpoint local;
+    struct endpoint peer;
+};
+
+struct child {
+    struct ends ends;
+    struct listener *listener;
+    GList link;
+    GList early_link;
+    int fd; /* -1 once the program has it */
+    bool watched;
+    struct half_open state;
+    unsigned *tally; /* the listener's count that this child is in */
+    uid_t owner;
+    gint64 started;
+    size_t size;
+
+    struct segment syn_ack;
+    struct routing routing;
+    struct control_reply reply;
+    struct bytes prefix;
+    struct bytes suffix;
+    uint8_t storage[]; /* for the options and data above */
+};
+
+static const struct socket_facts own_socket = {.unshared = true};
+
+static uint64_t now_of(const struct child *child)
+{
+    return uv_now(child->listener->server->daemon->loop);
+}
+
+static bool in_flood(const struct child *child)
+{
+    return pressure_is_flood(&child->listener->pressure, now_of(child));
+}
+
+static void count_in(struct child *child, unsigned *tally)
+{
+    if (child->tally)
+        --*child->tally;
+    if (tally)
+        ++*tally;
+    child->tally = tally;
+}
+
+/* An acknowledgement or a reset raises EPOLLERR, which needs no asking. */
+static bool watch(struct child *child, uint32_t events)
+{
+    struct epoll_event event = {events, {.ptr = child}};
+    int operation = child->watched ? EPOLL_CTL_MOD : EPOLL_CTL_ADD;
+
+    if (epoll_ctl(child->listener->server->child_events, operation, child->fd, &event) != 0)
+        return false;
+    child->watched = true;
+    return true;
+}
+
+/* Closing is not enough, as the socket lives on in the program. */
+static void unwatch(struct child *child)
+{
+    if (child->watched)
+        epoll_ctl(child->listener->server->child_events, EPOLL_CTL_DEL, child->fd, NULL);
+    child->watched = false;
+}
+
+static void let_go(struct child *child, enum reason reason)
+{
+    monitor_handshake(&(struct handshake_report){
+        .role = ROLE_SERVER,
+        .outcome = reason == REASON_NONE ? OUTCOME_UPGRADED : OUTCOME_FAILED,
+        .reason = reason,
+        .uid = child->owner,
+        .pid = child->listener->settings.pid,
+        .elapsed_us = (uint32_t)(g_get_monotonic_time() - child->started),
+        .local = child->ends.local,
+        .peer = child->ends.peer,
+    });
+    monitor_count(COUNTER_HALF_OPEN, -1);
+    count_in(child, NULL);
+    unwatch(child);
+    close_foreign(g_steal_fd(&child->fd));
+    user_refund(child->listener->user, 1);
+}
+
+/* A client that thinks itself connected is reset by the kernel when it next speaks. */
+static void forget(struct child *child, enum reason reason)
+{
+    struct listener *listener = child->listener;
+
+    if (child->fd >= 0) {
+        if (child->state.phase == HALF_OPEN_AWAITS_ACK)
+            repair_abandon(child->fd, &own_socket);
+        else
+            setsockopt(child->fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0},
+                       sizeof(struct linger));
+        let_go(child, reason);
+    }
+    if (child->state.early)
+        g_queue_unlink(&listener->early, &child->early_link);
+    g_queue_unlink(&listener->children, &child->link);
+    g_hash_table_remove(listener->server->children, &child->ends);
+    listener->server->children_size -= child->size;
+    listener->children_size -= child->size;
+    g_free(child);
+}
+
+static enum half_open_action deliver(struct child *child)
+{
+    struct listener *listener = child->listener;
+
+    unwatch(child);
+    if (!queue_deliver(&listener->queue, &child->reply, child->prefix, child->suffix, child->fd)) {
+        count_in(child, &listener->waiting);
+        return HALF_OPEN_WAIT;
+    }
+    let_go(child, REASON_NONE);
+    return half_open_delivered(&child->state, now_of(child));
+}
+
+static int transmit(const struct child *child)
+{
+    return raw_send(child->listener->server->daemon->raw, &child->syn_ack, &child->routing);
+}
+
+/* The child may be gone afterwards. */
+static void act(struct child *child, enum half_open_action action)
+{
+    if (action == HALF_OPEN_DELIVER)
+        action = deliver(child);
+    if (action == HALF_OPEN_RETRANSMIT)
+        transmit(child);
+    else if (action == HALF_OPEN_FORGET)
+        forget(child, REASON_TIMED_OUT);
+}
+
+static void on_event(struct child *child)
+{
+    if (child->state.phase == HALF_OPEN_AWAITS_ACK && !repair_take_ack(child->fd)) {
+        forget(child, REASON_REFUSED);
+        return;
+    }
+
+    enum half_open_action action = half_open_progress(&child->state, now_of(child));
+    if (child->state.phase == HALF_OPEN_AWAITS_DATA)
+        watch(child, EPOLLIN);
+    act(child, action);
+}
+
+static void drain_events(struct server *server)
+{
+    struct epoll_event events[EVENT_BATCH];
+    int count = epoll_wait(server->child_events, events, EVENT_BATCH, 0);
+
+    for (int i = 0; i < count; i++)
+        on_event(events[i].data.ptr);
+}
+
+static void on_events(uv_poll_t *poll, int status, int events)
+{
+    (void)status;
+    (void)events;
+    drain_events(poll->data);
+}
+
+/* Once the program has the socket, only sock_diag can tell that the final ACK has come. */
+static bool is_settled(const struct child *child)
+{
+    return child->state.phase == HALF_OPEN_DELIVERED &&
+           !lookup_awaits_ack(&child->listener->server->lookup, &child->ends.local,
+                              &child->ends.peer, child->routing.device);
+}
+
+static void tick(gpointer data, gpointer unused)
+{
+    struct child *child = data;
+    enum half_open_action action = half_open_tick(&child->state, in_flood(child), now_of(child));
+
+    (void)unused;
+    act(child, action == HALF_OPEN_RETRANSMIT && is_settled(child) ? HALF_OPEN_FORGET : action);
+}
+
+static void sweep(uv_timer_t *timer)
+{
+    struct server *server = timer->data;
+    GHashTableIter listeners;
+    gpointer value;
+    bool idle = true;
+
+    g_hash_table_iter_init(&listeners, server->listeners);
+    while (g_hash_table_iter_next(&listeners, NULL, &value)) {
+        struct listener *listener = value;
+
+        g_queue_foreach(&listener->children, tick, NULL);
+        idle &= queue_length(&listener->queue) == 0 && listener->children.length == 0;
+    }
+    if (idle)
+        uv_timer_stop(timer);
+}
+
+/* Clients choose their ends, so the hash has a seed that they do not know. */
+static guint hash_ends(gconstpointer key)
+{
+    static uint64_t seed;
+    const uint8_t *octets = key;
+
+    while (seed == 0)
+        seed = (uint64_t)g_random_int() << 32 | g_random_int();
+
+    uint64_t hash = seed;
+    for (size_t at = 0; at < sizeof(struct ends); at += sizeof(uint32_t)) {
+        hash = (hash ^ load32(octets + at)) * (seed | 1);
+        hash ^= hash >> 32;
+    }
+    return (guint)hash;
+}
+
+static gboolean same_ends(gconstpointer a, gconstpointer b)
+{
+    return memcmp(a, b, sizeof(struct ends)) == 0;
+}
+
+bool children_init(struct server *server)
+{
+    uv_loop_t *loop = server->daemon->loop;
+
+    server->child_events = epoll_create1(EPOLL_CLOEXEC);
+    if (server->child_events < 0)
+        return false;
+    errno = -uv_poll_init(loop, &server->child_poll, server->child_events);
+    if (errno != 0) {
+        close(server->child_events);
+        return false;
+    }
+    uv_poll_start(&server->child_poll, UV_READABLE, on_events);
+    uv_timer_init(loop, &server->sweep);
+    server->child_poll.data = server->sweep.data = server;
+    server->children = g_hash_table_new(hash_ends, same_ends);
+    return true;
+}
+
+struct child *child_find(struct server *server, const struct segment *segment)
+{
+    struct ends ends = {segment->destination, segment->source};
+
+    if (!g_hash_table_contains(server->children, &ends))
+        return NULL;
+    drain_events(server); /* its handshake may have just ended */
+    return g_hash_table_lookup(server->children, &ends);
+}
+
+bool child_fits(const struct listener *listener, size_t size)
+{
+    const struct server *server = listener->server;
+    const struct config *config = &server->daemon->config;
+
+    return listener->half_open < config->cookie_threshold &&
+           g_hash_table_size(server->children) < config->half_open &&
+           server->children_size + size < CHILDREN_SIZE_MAX &&
+           listener->children_size + size < CHILDREN_SIZE_MAX / LISTENER_SHARE;
+}
+
+/* Without CAP_CHOWN the socket stays the daemon's user's, and trying again would not help. */
+static void give_to(int fd, uid_t owner)
+{
+    static bool refused;
+    static uid_t self = (uid_t)-1;
+
+    if (self == (uid_t)-1)
+        self = geteuid();
+    if (owner != self && !refused)
+        refused = fchown(fd, owner, (gid_t)-1) != 0 && errno == EPERM;
+}
+
+static int open_socket(const struct approach *approach, const struct acceptance *acceptance)
+{
+    const struct listener_socket *parent = &approach->listener->socket;
+    struct socket_facts facts = parent->facts;
+    struct repair repair = {
+        .local = acceptance->local,
+        .peer = acceptance->peer,
+        .scope_id = (uint32_t)approach->routing.device,
+        .port = REPAIR_PORT_BOUND,
+        .terms = acceptance->terms,
+        .timestamp = approach->timestamp,
+        .send_next = acceptance->send_next,
+        .receive_next = acceptance->receive_next,
+        .send_window = acceptance->send_window,
+        .receive_window = acceptance->receive_window,
+        .unread = acceptance->unread,
+        .unacknowledged = acceptance->unacknowledged,
+        .report_ack = !acceptance->early,
+    };
+    int fd = socket(facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+    if (fd < 0)
+        return -1;
+    facts.unshared = true;
+    give_to(fd, approach->owner);
+    if (inheritance_apply(parent->inheritance, fd) && repair_connect(fd, &facts, &repair) == 0)
+        return fd;
+    close(fd);
+    return -1;
+}
+
+static struct bytes keep(uint8_t **storage, struct bytes original)
+{
+    struct bytes copy = {*storage, original.size};
+
+    *storage = bytes_put(*storage, original);
+    return copy;
+}
+
+static struct child *child_new(const struct approach *approach, const struct answer *answer)
+{
+    const struct acceptance *acceptance = &answer->acceptance;
+    const struct segment *segment = &answer->segment;
+    size_t size = sizeof(struct child) + segment->options.size + segment->data.size +
+                  acceptance->prefix.size + acceptance->suffix.size;
+    struct child *child = g_try_malloc0(size); /* the reply's padding goes to the program */
+
+    if (!child)
+        return NULL;
+    child->ends = (struct ends){acceptance->local, acceptance->peer};
+    child->listener = approach->listener;
+    child->link.data = child->early_link.data = child;
+    child->owner = approach->owner;
+    child->started = g_get_monotonic_time();
+    child->size = size + acceptance->unread.size;
+    child->routing = approach->routing;
+    child->reply.type = REPLY_UPGRADED;
+    child->reply.local = acceptance->local;
+    child->reply.peer = acceptance->peer;
+    child->reply.received = acceptance->received;
+    child->reply.sent = acceptance->sent;
+
+    uint8_t *storage = child->storage;
+    child->syn_ack = *segment;
+    child->syn_ack.options = keep(&storage, segment->options);
+    child->syn_ack.data = keep(&storage, segment->data);
+    child->prefix = keep(&storage, acceptance->prefix);
+    child->suffix = keep(&storage, acceptance->suffix);
+    return child;
+}
+
+static void adopt(struct child *child)
+{
+    struct listener *listener = child->listener;
+    struct server *server = listener->server;
+
+    g_hash_table_insert(server->children, &child->ends, child);
+    g_queue_push_tail_link(&listener->children, &child->link);
+    if (child->state.early)
+        g_queue_push_tail_link(&listener->early, &child->early_link);
+    server->children_size += child->size;
+    listener->children_size += child->size;
+    count_in(child, &listener->half_open);
+    monitor_count(COUNTER_HALF_OPEN, 1);
+    if (!uv_is_active((uv_handle_t *)&server->sweep))
+        uv_timer_start(&server->sweep, sweep, SWEEP_MS, SWEEP_MS);
+}
+
+static struct child *child_open(const struct approach *approach, const struct answer *answer)
+{
+    struct listener *listener = approach->listener;
+    struct ends ends = {answer->acceptance.local, answer->acceptance.peer};
+
+    if (g_hash_table_contains(listener->server->children, &ends) || !user_charge(listener->user, 1))
+        return NULL;
+
+    struct child *child = child_new(approach, answer);
+    if (child && (child->fd = open_socket(approach, &answer->acceptance)) >= 0)
+        return child;
+    g_free(child);
+    user_refund(listener->user, 1);
+    return NULL;
+}
+
+bool child_start(const struct approach *approach, const struct answer *answer)
+{
+    const struct acceptance *acceptance = &answer->acceptance;
+    bool complete = !(answer->segment.flags & SEGMENT_SYN);
+    bool defers = !complete && acceptance->unread.size == 0;
+    struct child *child = child_open(approach, answer);
+
+    if (!child)
+        return false;
+
+    enum half_open_action action =
+        half_open_start(&child->state, acceptance->early,
+                        defers ? child->listener->socket.defer_ms : 0, now_of(child));
+    if (complete)
+        action = half_open_progress(&child->state, now_of(child));
+    adopt(child);
+    if (transmit(child) == EMSGSIZE)
+        route_forget();
+    if (action == HALF_OPEN_WAIT && !watch(child, 0)) {
+        forget(child, REASON_NO_RESOURCES);
+        return false;
+    }
+    act(child, action);
+    return true;
+}
+
+bool child_repeat(struct child *child, const struct segment *syn)
+{
+    if (segment_end(syn) == child->syn_ack.ack) {
+        act(child, half_open_repeated(&child->state, in_flood(child)));
+        return true;
+    }
+    if (child->state.phase != HALF_OPEN_AWAITS_ACK && !is_settled(child))
+        return true;
+    forget(child, REASON_REFUSED);
+    return false;
+}
+
+bool children_admit_early(struct listener *listener)
+{
+    unsigned limit = listener->socket.fast_open_limit;
+
+    if (listener->early.length >= limit && is_settled(g_queue_peek_head(&listener->early)))
+        forget(g_queue_peek_head(&listener->early), REASON_NONE);
+    return listener->early.length < limit;
+}
+
+void children_abandon(struct listener *listener)
+{
+    while (listener->children.length > 0)
+        forget(g_queue_peek_head(&listener->children), REASON_REFUSED);
+}

@@ -1,0 +1,263 @@
+/* Which listeners are served. Promise: an Upgraded Connection gets in only where an Ordinary would.
+ */
+#include "daemon/control/linger.h"
+#include "daemon/monitor.h"
+#include "daemon/net/sockopt.h"
+#include "daemon/server/private.h"
+#include "daemon/server/screen.h"
+
+#include <netinet/tcp.h>
+
+enum {
+    MS_PER_SECOND = 1000,
+    LISTENER_COST = 2, /* descriptors: its cgroup's directory, and a queue's far end */
+};
+
+/* A dual-stack listener hears both. */
+static void hear(struct listener *listener, void (*change)(struct raw *, enum raw_role, bool))
+{
+    const struct socket_facts *facts = &listener->socket.facts;
+    struct raw *raw = listener->server->daemon->raw;
+
+    if (!facts->v6_only)
+        change(raw, RAW_SERVER, true);
+    if (facts->family == AF_INET6)
+        change(raw, RAW_SERVER, false);
+}
+
+static void set_serving(struct listener *listener, bool serving)
+{
+    if (listener->serving == serving)
+        return;
+    listener->serving = serving;
+    hear(listener, serving ? raw_hold : raw_release);
+    monitor_count(COUNTER_LISTENERS, serving ? 1 : -1);
+}
+
+static void nudge_once(struct listener *listener)
+{
+    if (!listener->nudged)
+        queue_nudge(&listener->queue);
+    listener->nudged = true;
+}
+
+static void suspend(struct listener *listener)
+{
+    set_serving(listener, false);
+    nudge_once(listener);
+}
+
+void listener_free(struct listener *listener)
+{
+    set_serving(listener, false);
+    children_abandon(listener);
+    queue_close(&listener->queue);
+    cgroup_clear(&listener->cgroup);
+    user_refund(listener->user, LISTENER_COST);
+    g_free(listener->socket.inheritance);
+    g_bytes_unref(listener->options);
+    g_free(listener);
+}
+
+static void forget(void *owner)
+{
+    struct listener *listener = owner;
+
+    g_hash_table_remove(listener->server->listeners, &listener->cookie);
+}
+
+static unsigned count_listeners(struct server *server, const struct user *user)
+{
+    GHashTableIter listeners;
+    gpointer listener;
+    unsigned count = 0;
+
+    g_hash_table_iter_init(&listeners, server->listeners);
+    while (g_hash_table_iter_next(&listeners, NULL, &listener))
+        count += ((struct listener *)listener)->user == user;
+    return count;
+}
+
+static struct listener *listener_new(struct server *server, const struct call *call)
+{
+    if (count_listeners(server, call->user) >= server->daemon->config.listeners_per_user ||
+        !user_charge(call->user, LISTENER_COST))
+        return NULL;
+
+    struct listener *listener = g_new0(struct listener, 1);
+    listener->server = server;
+    listener->cookie = call->socket_cookie;
+    listener->user = call->user;
+    listener->queue = (struct accept_queue){.hung_up = forget, .owner = listener};
+    g_hash_table_insert(server->listeners, &listener->cookie, listener);
+    return listener;
+}
+
+static enum reason check_config(const struct config *config, const struct endpoint *local)
+{
+    if (!config->enabled)
+        return REASON_HOST_OFF;
+    return config_excludes(config, local) ? REASON_EXCLUDED : REASON_NONE;
+}
+
+/* The daemon's own sockets are under the rules of its own cgroup. */
+static bool cgroup_allows(struct listener *listener, uint64_t id)
+{
+    return id == listener->server->own_cgroup || cgroup_is_free_of_rules(&listener->cgroup, id);
+}
+
+/*
+ * The kernel names a socket's cgroup only once it listens. Until then the caller's word about its
+ * process serves for an early refusal: listener_confirm does not rely on it.
+ */
+static enum reason check_cgroup(struct listener *listener, const struct socket_facts *facts,
+                                pid_t pid)
+{
+    struct found_socket found;
+    bool known = facts->state == TCP_LISTEN
+                     ? lookup_listener(&listener->server->lookup, facts->family, facts->local.port,
+                                       facts->cookie, &found)
+                     : cgroup_of_process(pid, &found.cgroup);
+
+    return known && !cgroup_allows(listener, found.cgroup) ? REASON_CGROUP_RULES : REASON_NONE;
+}
+
+static enum reason check_socket(struct listener *listener, const struct call *call, int socket,
+                                struct socket_facts *facts)
+{
+    enum reason reason = inspect_socket(socket, facts);
+
+    if (reason != REASON_NONE)
+        return reason;
+    if (!listener->server->can_serve)
+        return REASON_HAND_OFF_FAILED;
+    listener->socket.facts.local = facts->local;
+    reason = check_config(&call->daemon->config, &facts->local);
+    listener->excluded = reason != REASON_NONE;
+    if (reason == REASON_NONE)
+        reason = screen_check(socket, facts);
+    if (reason == REASON_NONE && sockopt_get(socket, IPPROTO_TCP, TCP_SAVE_SYN))
+        reason = REASON_UNSUPPORTED_SOCKET;
+    if (reason == REASON_NONE)
+        reason = check_cgroup(listener, facts, call->request.pid);
+    return reason;
+}
+
+static bool read_socket(struct listener_socket *out, int socket, const struct socket_facts *facts)
+{
+    struct inheritance *inheritance = inheritance_read(socket, facts->family);
+
+    if (!inheritance)
+        return false;
+    g_free(out->inheritance);
+    *out = (struct listener_socket){
+        .facts = *facts,
+        .inheritance = inheritance,
+        .routing = {inspect_routing(socket, false), inspect_routing(socket, true)},
+        .least_hop_limit = {sockopt_get(socket, IPPROTO_IPV6, IPV6_MINHOPCOUNT),
+                            sockopt_get(socket, IPPROTO_IP, IP_MINTTL)},
+        .defer_ms = (uint32_t)sockopt_get(socket, IPPROTO_TCP, TCP_DEFER_ACCEPT) * MS_PER_SECOND,
+        .fast_open_limit = (unsigned)sockopt_get(socket, IPPROTO_TCP, TCP_FASTOPEN),
+    };
+    return true;
+}
+
+static void take_settings(struct listener *listener, const struct call *call)
+{
+    if (listener->options && (call->request.flags & REQUEST_KEEPS_SETTINGS))
+        return;
+
+    size_t size = call->prefix.size + call->suffix.size;
+    uint8_t *options = g_malloc(size);
+
+    bytes_put(bytes_put(options, call->prefix), call->suffix);
+    g_bytes_unref(listener->options);
+    listener->options = g_bytes_new_take(options, size);
+    listener->settings = call->request;
+}
+
+static enum reason serve(struct listener *listener, struct call *call, int socket)
+{
+    struct socket_facts facts;
+    enum reason reason = check_socket(listener, call, socket, &facts);
+
+    set_serving(listener, false);
+    listener->nudged = false;
+    if (reason != REASON_NONE)
+        return reason;
+    if (!screen_attach(socket, &facts) || !read_socket(&listener->socket, socket, &facts))
+        return REASON_NO_RESOURCES;
+    take_settings(listener, call);
+
+    /* First, as a client may connect the moment that the program has its reply. */
+    set_serving(listener, true);
+    reason = queue_grant(&listener->queue, call);
+    set_serving(listener, reason == REASON_NONE);
+    return reason;
+}
+
+void server_listen(struct call *call, int socket)
+{
+    struct server *server = call->daemon->server;
+    struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+
+    socket = call_take_socket(call);
+    if (socket < 0) {
+        call_end(call);
+        return;
+    }
+    if (!listener)
+        listener = listener_new(server, call);
+
+    enum reason reason = listener ? serve(listener, call, socket) : REASON_DAEMON_FULL;
+    if (reason != REASON_NONE) {
+        screen_detach(socket);
+        monitor_listener_declined(reason);
+        if (listener && !listener->queue.current)
+            forget(listener);
+    }
+    close_foreign(socket);
+    if (reason == REASON_NONE)
+        call_end(call);
+    else
+        call_decline(call, reason);
+}
+
+void server_pause(struct call *call, int socket)
+{
+    struct server *server = call->daemon->server;
+    struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+
+    socket = call_take_socket(call);
+    if (socket >= 0) {
+        screen_detach(socket);
+        close_foreign(socket);
+        if (listener)
+            suspend(listener);
+    }
+    call_decline(call, REASON_HANDED_OVER);
+}
+
+bool listener_confirm(struct listener *listener, const struct found_socket *found)
+{
+    /* A filter or an MD5 key that came or went changes what is attached. */
+    if (listener->serving && (found->attached != listener->socket.facts.attached ||
+                              !cgroup_allows(listener, found->cgroup)))
+        suspend(listener);
+    return listener->serving;
+}
+
+void server_reconfigure(struct server *server)
+{
+    GHashTableIter listeners;
+    gpointer value;
+
+    g_hash_table_iter_init(&listeners, server->listeners);
+    while (g_hash_table_iter_next(&listeners, NULL, &value)) {
+        struct listener *listener = value;
+        enum reason reason = check_config(&server->daemon->config, &listener->socket.facts.local);
+
+        if (listener->excluded != (reason != REASON_NONE))
+            suspend(listener);
+    }
+}

@@ -1,0 +1,201 @@
+#include "daemon/server/queue.h"
+
+#include "daemon/control/linger.h"
+#include "daemon/control/message.h"
+#include "daemon/control/session.h"
+#include "daemon/net/sockopt.h"
+
+#include <linux/sockios.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+enum {
+    BUFFER_SIZE = 2 << 20, /* holds somaxconn's default of 4096 connections */
+    CHARGE_STEP = 64,      /* the kernel's buffers come in multiples of this */
+    MESSAGE_MAX = sizeof(struct control_reply) + CONTROL_DATA_MAX,
+    RECOUNT_EVERY = 64,
+};
+
+/* What the kernel has allocated for the messages that nobody has read. */
+static size_t unread_charge(int fd)
+{
+    int charge = 0;
+
+    return ioctl(fd, SIOCOUTQ, &charge) == 0 ? (size_t)charge : 0;
+}
+
+/* The kernel does not count messages, so we learn what each size costs and count back from that. */
+static size_t charge_of(size_t size)
+{
+    static uint32_t charges[MESSAGE_MAX / CHARGE_STEP + 2];
+    size_t steps = (size + CHARGE_STEP - 1) / CHARGE_STEP;
+    int pair[2];
+
+    if (charges[steps] == 0 &&
+        socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, pair) == 0) {
+        g_autofree void *sample = g_malloc0(size);
+
+        if (send(pair[0], sample, size, 0) >= 0)
+            charges[steps] = (uint32_t)unread_charge(pair[0]);
+        close(pair[0]);
+        close(pair[1]);
+    }
+    return charges[steps] ? charges[steps] : size;
+}
+
+static void forget_oldest(struct accept_queue *queue)
+{
+    queue->charged -= GPOINTER_TO_SIZE(g_queue_pop_head(&queue->charges));
+    user_refund(queue->current->user, 1);
+}
+
+static void forget_all(struct accept_queue *queue)
+{
+    while (queue->charges.length > 0)
+        forget_oldest(queue);
+}
+
+unsigned queue_length_at_most(const struct accept_queue *queue)
+{
+    return queue->charges.length;
+}
+
+unsigned queue_length(struct accept_queue *queue)
+{
+    size_t unread = queue->charges.length > 0 ? unread_charge(queue->current->fd) : 0;
+
+    while (queue->charged > unread)
+        forget_oldest(queue);
+    return queue->charges.length;
+}
+
+static void nudge(const struct session *session)
+{
+    struct control_reply reply = {.type = REPLY_NUDGE};
+
+    message_send_reply(session->fd, &reply, (struct bytes){0}, (struct bytes){0}, -1);
+}
+
+void queue_nudge(struct accept_queue *queue)
+{
+    nudge(queue->current);
+}
+
+static void keep_retired_nudged(struct accept_queue *queue)
+{
+    if (queue->retired && unread_charge(queue->retired->fd) == 0)
+        nudge(queue->retired);
+}
+
+static void close_retired(void *owner)
+{
+    struct accept_queue *queue = owner;
+
+    g_clear_pointer(&queue->retired, session_close);
+    close_foreign(queue->far_end);
+}
+
+static void on_hang_up(void *owner)
+{
+    struct accept_queue *queue = owner;
+
+    queue->hung_up(queue->owner);
+}
+
+static struct session *open_pair(struct accept_queue *queue, const struct call *call, int *far_end)
+{
+    int pair[2];
+
+    if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, pair) != 0)
+        return NULL;
+    if (!sockopt_set(pair[0], SOL_SOCKET, SO_SNDBUFFORCE, BUFFER_SIZE))
+        sockopt_set(pair[0], SOL_SOCKET, SO_SNDBUF, BUFFER_SIZE);
+
+    struct session *session =
+        session_open_queue(call->user, pair[0], call->socket_cookie, on_hang_up, queue);
+    if (!session) {
+        close(pair[0]);
+        close(pair[1]);
+        return NULL;
+    }
+    *far_end = pair[1];
+    return session;
+}
+
+static enum reason reply_listening(struct call *call, int far_end)
+{
+    struct control_reply reply = {.type = REPLY_LISTENING};
+
+    return call_reply(call, &reply, (struct bytes){0}, (struct bytes){0}, far_end)
+               ? REASON_NONE
+               : REASON_NO_RESOURCES;
+}
+
+static enum reason grant_new(struct accept_queue *queue, struct call *call)
+{
+    int far_end;
+    struct session *session = open_pair(queue, call, &far_end);
+
+    if (!session)
+        return REASON_DAEMON_FULL;
+
+    enum reason reason = reply_listening(call, far_end);
+    if (reason != REASON_NONE) {
+        session_close(session);
+    } else if (queue->current) {
+        forget_all(queue);
+        queue->retired = g_steal_pointer(&queue->current);
+        queue->retired->hung_up = close_retired;
+        queue->far_end = g_steal_fd(&far_end);
+        nudge(queue->retired);
+    }
+    if (reason == REASON_NONE)
+        queue->current = session;
+    close_foreign(far_end);
+    return reason;
+}
+
+enum reason queue_grant(struct accept_queue *queue, struct call *call)
+{
+    if (queue->current && call->session == queue->current)
+        return reply_listening(call, -1);
+    if (!queue->retired)
+        return grant_new(queue, call);
+
+    /* Its last holder must not give up the retired queue while connections wait in it. */
+    if (call->session == queue->retired && unread_charge(queue->retired->fd) > 0)
+        return reply_listening(call, -1);
+
+    enum reason reason = reply_listening(call, queue->far_end);
+    keep_retired_nudged(queue);
+    return reason;
+}
+
+bool queue_deliver(struct accept_queue *queue, const struct control_reply *reply,
+                   struct bytes prefix, struct bytes suffix, int socket)
+{
+    struct user *user = queue->current->user;
+
+    if (queue->charges.length % RECOUNT_EVERY == RECOUNT_EVERY - 1)
+        queue_length(queue);
+    keep_retired_nudged(queue);
+    if (!user_charge(user, 1) && (queue_length(queue) > 0 || !user_charge(user, 1)))
+        return false;
+    if (!message_send_reply(queue->current->fd, reply, prefix, suffix, socket)) {
+        user_refund(user, 1);
+        return false;
+    }
+
+    size_t charge = charge_of(sizeof *reply + prefix.size + suffix.size);
+    g_queue_push_tail(&queue->charges, GSIZE_TO_POINTER(charge));
+    queue->charged += charge;
+    return true;
+}
+
+void queue_close(struct accept_queue *queue)
+{
+    forget_all(queue);
+    if (queue->retired)
+        close_retired(queue);
+    g_clear_pointer(&queue->current, session_close);
+}

@@ -1,0 +1,43 @@
+/*
+ * A listener's accept queue (see proto/control.h).
+ *
+ * The queue hangs up when the last process lets go of its far end, so the daemon cannot keep that
+ * end to give to the next process that asks. It makes a new queue instead, and retires the old one:
+ * each holder of that is nudged in turn, calls, and is given the new one. Only until the old one
+ * hangs up does the daemon hold the new far end, so there are never more than two.
+ */
+#pragma once
+
+#include "daemon/control/call.h"
+
+#include <glib.h>
+
+/* Starts zeroed, but for the last two fields. */
+struct accept_queue {
+    struct session *current;
+    struct session *retired;
+    int far_end; /* of `current`, while there is a `retired` */
+
+    GQueue charges; /* what each connection that may be unread costs the socket, oldest first */
+    size_t charged;
+
+    void (*hung_up)(void *owner); /* is to call queue_close */
+    void *owner;
+};
+
+/* Sends REPLY_LISTENING, with the queue unless the caller has it. Otherwise says why not. */
+enum reason queue_grant(struct accept_queue *queue, struct call *call);
+
+/* The queue's user is charged for each connection until it is seen to have been taken. */
+bool queue_deliver(struct accept_queue *queue, const struct control_reply *reply,
+                   struct bytes prefix, struct bytes suffix, int socket);
+
+void queue_nudge(struct accept_queue *queue);
+
+/* At least as many as are unread. That takes no system call. */
+unsigned queue_length_at_most(const struct accept_queue *queue);
+
+/* Exactly as many. */
+unsigned queue_length(struct accept_queue *queue);
+
+void queue_close(struct accept_queue *queue);
