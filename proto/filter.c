@@ -226,11 +226,21 @@ void filter_for_server(struct filter *out, enum filter_origin origin)
 
 void filter_for_client(struct filter *out, enum filter_origin origin)
 {
+    filter_for_client_ports(out, origin, NULL, 0);
+}
+
+void filter_for_client_ports(struct filter *out, enum filter_origin origin, const uint16_t *ports,
+                             size_t count)
+{
     struct builder b = {.out = out, .on_match = KEEP};
 
     out->length = 0;
     load_flags(&b, origin);
     branch(&b, BPF_JSET, SEGMENT_RST, MATCH, NEXT);
-    branch(&b, BPF_JEQ, SEGMENT_SYN | SEGMENT_ACK, MATCH, MISS);
+    branch(&b, BPF_JEQ, SEGMENT_SYN | SEGMENT_ACK, MATCH, count > 0 ? NEXT : MISS);
+    if (count > 0)
+        emit(&b, BPF_LD | BPF_H | BPF_IND, 2);
+    for (size_t i = 0; i < count; i++)
+        branch(&b, BPF_JEQ, ports[i], MATCH, i + 1 < count ? NEXT : MISS);
     close_block(&b);
 }

@@ -9,9 +9,11 @@
 #include <linux/filter.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 
 enum {
     FILTER_MAX_LENGTH = 768,
+    FILTER_MAX_PORTS = 128,
     FILTER_COOKIE_TAG = 0x9C5B, /* begins our cookies, so that payload is not mistaken for one */
 };
 
@@ -34,3 +36,7 @@ void filter_for_server(struct filter *out, enum filter_origin origin);
 
 /* Passes SYN/ACKs and RSTs. */
 void filter_for_client(struct filter *out, enum filter_origin origin);
+
+/* Passes those, and any segment to one of up to FILTER_MAX_PORTS local ports. */
+void filter_for_client_ports(struct filter *out, enum filter_origin origin, const uint16_t *ports,
+                             size_t count);

@@ -10,6 +10,9 @@
 enum {
     NS_PER_US = 1000,
     US_PER_MS = 1000,
+    REPLAY_WAIT_MS = 20,
+    REPLAY_MAX = 64,
+    SEGMENT_URG = 0x20,
 };
 
 uint64_t handshake_now(void)
@@ -30,12 +33,15 @@ static int hold_port(struct handshake *handshake, const struct endpoint *source,
     int error = holder_reserve(clients->holders, &reservation->holder, source, &handshake->peer,
                                &handshake->routing);
 
-    /* The same ends can exist once for each device, but only one can be told its segments. */
-    if (error == 0 && g_hash_table_contains(clients->reservations, reservation)) {
-        holder_release(clients->holders, &reservation->holder);
-        error = EADDRNOTAVAIL;
-    }
-    return error;
+    if (error != 0)
+        return error;
+
+    /* The same ends can be held once for each device, but only one can be told its segments. */
+    const struct reservation *rival = g_hash_table_lookup(clients->reservations, reservation);
+    if (!rival || rival->holder.fd < 0)
+        return 0;
+    holder_release(clients->holders, &reservation->holder);
+    return EADDRNOTAVAIL;
 }
 
 /* §2.1.1: both SYNs have the same addresses, even where routes spread flows over several. */
@@ -77,11 +83,23 @@ static bool reserve(void *context, struct client_port *out)
     return true;
 }
 
+/*
+ * A server that is in TIME_WAIT from the kernel's last use of a port may answer with a bare ACK,
+ * and a Fast Open reply follows its SYN/ACK-U at once. Only the usual lone SYN-U does without.
+ */
+static bool needs_overhearing(const struct handshake *handshake, const struct segment *segment)
+{
+    return segment->flags == SEGMENT_SYN &&
+           (handshake->fast_open || handshake->reserved > 1 || segment->data.size == 0);
+}
+
 /* As for the kernel, a segment that cannot be sent is one that was lost. */
 static void send_segment(void *context, const struct segment *segment)
 {
     struct handshake *handshake = context;
 
+    if (needs_overhearing(handshake, segment))
+        clients_overhear(handshake->clients, handshake->reservations, handshake->reserved, true);
     if (handshake->events && handshake->events->segment)
         handshake->events->segment(handshake->owner, segment, true);
     if (raw_send(handshake->clients->daemon->raw, segment, &handshake->routing) == EMSGSIZE)
@@ -93,8 +111,11 @@ static void destroy(struct handshake *handshake)
     struct clients *clients = handshake->clients;
 
     for (unsigned i = 0; i < handshake->reserved; i++) {
-        g_hash_table_remove(clients->reservations, &handshake->reservations[i]);
-        holder_release(clients->holders, &handshake->reservations[i].holder);
+        struct reservation *reservation = &handshake->reservations[i];
+
+        if (g_hash_table_lookup(clients->reservations, reservation) == reservation)
+            g_hash_table_remove(clients->reservations, reservation);
+        holder_release(clients->holders, &reservation->holder);
     }
     raw_release(clients->daemon->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
     user_refund(handshake->user, handshake->reserved);
@@ -107,6 +128,7 @@ static void on_timer(uv_timer_t *timer)
 {
     struct handshake *handshake = timer->data;
 
+    handshake->replay_port = 0;
     client_tick(&handshake->machine, handshake_now());
     handshake_advance(handshake);
 }
@@ -122,6 +144,8 @@ static void schedule(struct handshake *handshake)
         uv_timer_start(&handshake->timer, on_timer, due_ms > now_ms ? due_ms - now_ms : 1, 0);
     } else if (handshake->events) {
         uv_timer_stop(&handshake->timer);
+    } else if (handshake->replay_port) {
+        uv_timer_start(&handshake->timer, on_timer, REPLAY_WAIT_MS, 0);
     } else {
         destroy(handshake);
     }
@@ -162,6 +186,7 @@ static struct handshake *handshake_new(struct clients *clients,
         .owner = request->owner,
         .source = request->facts->local,
         .peer = request->plan.peer,
+        .fast_open = request->own.fast_open,
         .link.data = handshake,
     };
     uv_timer_init(clients->daemon->loop, &handshake->timer);
@@ -255,6 +280,8 @@ int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_
     holder_step_aside(holders, holder, handshake->routing.device ? 0 : handshake->arrival_device);
     int error = repair_connect(fd, facts, repair);
     holder_release(holders, holder);
+    if (error == 0 && handshake->fast_open && handshake->machine.outcome == CLIENT_UPGRADED)
+        handshake->replay_port = repair->local.port;
     return error;
 }
 
@@ -263,12 +290,27 @@ void handshake_release(struct handshake *handshake)
     if (handshake->machine.outcome == CLIENT_PENDING)
         client_cancel(&handshake->machine);
     handshake->events = NULL;
+    clients_overhear(handshake->clients, handshake->reservations, handshake->reserved, false);
     handshake_advance(handshake);
+}
+
+/*
+ * The holder drops what reaches it before the hand-off. Replaying that saves the round trip that
+ * Fast Open is for, where a retransmission would lose it again. A duplicate does no harm.
+ */
+static bool replay(struct handshake *handshake, const struct segment *segment)
+{
+    if (!handshake->replay_port || segment->destination.port != handshake->replay_port)
+        return false;
+    if (!(segment->flags & (SEGMENT_SYN | SEGMENT_URG)) && handshake->replayed++ < REPLAY_MAX)
+        raw_replay(handshake->clients->daemon->raw, segment);
+    return true;
 }
 
 void handshake_receive(struct handshake *handshake, const struct segment *segment, int device)
 {
-    if (handshake->routing.device && device != handshake->routing.device)
+    if ((handshake->routing.device && device != handshake->routing.device) ||
+        replay(handshake, segment))
         return;
     handshake->arrival_device = device;
     if (handshake->events && handshake->events->segment)

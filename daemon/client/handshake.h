@@ -41,6 +41,9 @@ struct handshake {
     struct reservation reservations[CLIENT_PORTS_MAX];
     unsigned reserved;
     bool taught;
+    bool fast_open;
+    uint16_t replay_port; /* 0 unless a Fast Open reply may have come before the hand-off */
+    unsigned replayed;
     uint8_t *storage; /* the SYN-U's options and data */
     GList link;
     uv_timer_t timer;

@@ -399,5 +399,35 @@ int raw_send(struct raw *raw, const struct segment *segment, const struct routin
     if (raw->senders[ipv4] < 0)
         return EAFNOSUPPORT;
     add_routing(&message, &segment->source, routing);
-    return sendmsg(raw->senders[ipv4], &message, 0) < 0 ? errno : 0;
+
+    /* Beside a source address, IPv6 takes the device in a control message as a mere hint. */
+    bool binds = !ipv4 && routing->device != 0;
+    if (binds)
+        sockopt_set(raw->senders[ipv4], SOL_SOCKET, SO_BINDTOIFINDEX, routing->device);
+    int error = sendmsg(raw->senders[ipv4], &message, 0) < 0 ? errno : 0;
+    if (binds)
+        sockopt_set(raw->senders[ipv4], SOL_SOCKET, SO_BINDTOIFINDEX, 0);
+    return error;
+}
+
+void raw_overhear(struct raw *raw, bool ipv4, const uint16_t *ports, size_t count)
+{
+    const struct receiver *receiver = &raw->segments[RAW_CLIENT][ipv4];
+    struct filter filter;
+
+    filter_for_client_ports(&filter, ipv4 ? FILTER_AT_IPV4 : FILTER_AT_TCP, ports, count);
+    if (receiver->raw)
+        attach(receiver->fd, filter.code, filter.length);
+}
+
+/* The IPv6 sender can already use a source address that is not ours. */
+void raw_replay(struct raw *raw, const struct segment *segment)
+{
+    bool ipv4 = endpoint_is_v4(&segment->source);
+
+    if (ipv4)
+        sockopt_set(raw->senders[ipv4], IPPROTO_IP, IP_TRANSPARENT, 1);
+    raw_send(raw, segment, &(struct routing){0});
+    if (ipv4)
+        sockopt_set(raw->senders[ipv4], IPPROTO_IP, IP_TRANSPARENT, 0);
 }

@@ -14,7 +14,7 @@
 struct raw;
 
 enum raw_role {
-    RAW_CLIENT, /* hears SYN/ACKs, RSTs and ICMP errors, but never a bare ACK or data */
+    RAW_CLIENT, /* hears SYN/ACKs, RSTs and ICMP errors, and see raw_overhear */
     RAW_SERVER, /* hears what listeners hide: see proto/filter.h */
     RAW_ROLES,
 };
@@ -45,3 +45,9 @@ void raw_release(struct raw *raw, enum raw_role role, bool ipv4);
 
 /* Needs no hold. Returns 0 or an errno value: EMSGSIZE past the MTU, EPERM from the firewall. */
 int raw_send(struct raw *raw, const struct segment *segment, const struct routing *routing);
+
+/* Has RAW_CLIENT hear every segment to these local ports, in place of any earlier list. Slow. */
+void raw_overhear(struct raw *raw, bool ipv4, const uint16_t *ports, size_t count);
+
+/* Delivers to this host, once more, a segment that it has received from a peer. */
+void raw_replay(struct raw *raw, const struct segment *segment);

@@ -29,6 +29,7 @@ struct leg {
     struct bytes data;
 
     unsigned transmissions;
+    bool repeated; /* see race_repeat */
     uint64_t first_sent_at;
     uint64_t last_sent_at;
     uint32_t rtt_us; /* 0 until it hears something */

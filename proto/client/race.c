@@ -43,6 +43,17 @@ static void transmit(struct client *client, struct leg *leg, uint64_t now)
     client->io->send(client->context, &syn);
 }
 
+void race_repeat(struct client *client, struct leg *leg, uint64_t now)
+{
+    if (leg->repeated)
+        return;
+    leg->repeated = true;
+    transmit(client, leg, now);
+    leg->transmissions--;
+    if (client->timer < now + client->interval) /* its answer gets the full time */
+        client->timer = now + client->interval;
+}
+
 void race_abort(struct client *client, struct leg *leg)
 {
     if (!leg_is_open(leg))

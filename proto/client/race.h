@@ -6,6 +6,9 @@
 /* Resets the leg, if it is open. */
 void race_abort(struct client *client, struct leg *leg);
 
+/* Sends the latest SYN again at once, as that one was not lost. At most once for a leg. */
+void race_repeat(struct client *client, struct leg *leg, uint64_t now);
+
 bool race_syn_u_can_win(const struct client *client);
 
 /* The Upgraded Connection has its SYN/ACK-U. */

@@ -97,28 +97,36 @@ static bool is_winning_port(const struct client *client, uint16_t port)
            winner->port.local.port == port;
 }
 
+static void answer_with_reset(struct client *client, const struct segment *segment)
+{
+    struct segment reset = segment_reset(segment);
+
+    client->io->send(client->context, &reset);
+}
+
 /* Precedence plays no part here, nor anywhere else (RFC 2873). */
 void client_receive(struct client *client, const struct segment *segment, uint64_t now)
 {
     uint16_t port = segment->destination.port;
     struct leg *leg = open_leg_at(client, port);
+    bool is_syn_ack = (segment->flags & SEGMENT_CONTROL) == (SEGMENT_SYN | SEGMENT_ACK);
 
     if (segment->flags & SEGMENT_RST) {
         if (leg && accepts_reset(leg, segment))
             close_leg(client, leg, ECONNREFUSED, now);
         return;
     }
-    if ((segment->flags & SEGMENT_CONTROL) != (SEGMENT_SYN | SEGMENT_ACK) ||
-        is_winning_port(client, port))
+    if (!(segment->flags & SEGMENT_ACK) || is_winning_port(client, port))
         return;
 
-    if (!leg || !leg_accepts(leg, segment->ack)) { /* it answers a SYN that we have given up */
-        struct segment reset = segment_reset(segment);
-
-        client->io->send(client->context, &reset);
-    } else if (leg == &client->upgraded) {
+    if (!leg || !leg_accepts(leg, segment->ack)) {
+        /* RFC 9293 §3.5.1: the server has an older connection, which stood in the SYN's way. */
+        answer_with_reset(client, segment);
+        if (leg && leg->state == LEG_SENT && !is_syn_ack)
+            race_repeat(client, leg, now);
+    } else if (is_syn_ack && leg == &client->upgraded) {
         receive_on_upgraded(client, segment, now);
-    } else {
+    } else if (is_syn_ack) {
         receive_on_ordinary(client, segment, now);
     }
 }

@@ -1,10 +1,13 @@
 """A client with a daemon, facing a scripted server."""
 
+import contextlib
 import json
+import signal
 import socket
+from pathlib import Path
 
 from control import caller
-from harness import Frame, SynData
+from harness import Frame, SynData, wait_until
 
 PORT = 80
 PADDING = bytes([1]) * 48
@@ -27,6 +30,16 @@ def read_exactly(sock, size):
     while len(data) < size and (more := sock.recv(size - len(data))):
         data += more
     return data
+
+
+@contextlib.contextmanager
+def stopped(daemon):
+    daemon.send_signal(signal.SIGSTOP)
+    wait_until(lambda: "(stopped)" in Path(f"/proc/{daemon.pid}/status").read_text(), "it to stop")
+    try:
+        yield
+    finally:
+        daemon.send_signal(signal.SIGCONT)
 
 
 class Scene:

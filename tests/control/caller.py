@@ -159,3 +159,25 @@ def connect(host, address, port, sock=None, **settings):
     sock.settimeout(TIMEOUT)
     session = host.network.enter(Session(host.socket_path))
     return host.network.enter(session.connect(address, port, sock, **settings))
+
+
+class Listener:
+    """An upgraded listener for both IP versions, and its accept queue."""
+
+    def __init__(self, host, port):
+        self.host, self.socket = host, host.socket(socket.AF_INET6)
+        self.socket.bind(("::", port))
+        with Session(host.socket_path) as session:
+            call = Call(session, self.socket, request(kind=LISTEN))
+            call.expect("listening")
+            call.hang_up()
+        self.queue = host.network.enter(Session(fd=call.attached[0]))
+        self.socket.listen()
+
+    def accept(self):
+        """The next Upgraded Connection, with nothing to frame its stream."""
+        message, attached, *_ = socket.recv_fds(self.queue.socket, 1 << 17, 1)
+        assert str(Reply(message)) == "upgraded"
+        accepted = self.host.network.enter(socket.socket(fileno=attached[0]))
+        accepted.settimeout(TIMEOUT)
+        return accepted
