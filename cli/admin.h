@@ -3,7 +3,9 @@
 
 #include "common/admin_protocol.h"
 
-enum { ADMIN_ENOUGH = -1 };
+enum {
+    ADMIN_ENOUGH = -1
+};
 
 /* Gets each reply but the last. Returns STATUS_OK, a failure, or ADMIN_ENOUGH to stop early. */
 typedef int reply_handler(void *context, const struct admin_message *reply);

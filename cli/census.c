@@ -68,6 +68,17 @@ static void describe(struct connection *connection, const struct shared_socket *
     connection->reason = connection->upgraded ? 0 : slot->reason;
 }
 
+static void describe_all(GHashTable *by_cookie, const struct shared_arena *arena)
+{
+    for (size_t i = 0; i < SHARED_SLOTS; i++) {
+        const struct shared_socket *slot = &arena->slots[i];
+        struct connection *connection = g_hash_table_lookup(by_cookie, &slot->cookie);
+
+        if (connection && slot->phase != PHASE_FREE)
+            describe(connection, slot);
+    }
+}
+
 static char *process_name(int pid)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/comm", pid);
@@ -105,7 +116,7 @@ static struct connection *note_holder(struct census *census, const struct tcp_so
     return connection;
 }
 
-/* Sorts a process's descriptors into arenas, by name, and TCP sockets, by cookie. */
+/* Picks out the names of a process's arenas, and the set of its TCP sockets. */
 static void sort_descriptors(const struct census *census, DIR *descriptors, GPtrArray *arenas,
                              GHashTable *held)
 {
@@ -121,7 +132,7 @@ static void sort_descriptors(const struct census *census, DIR *descriptors, GPtr
             struct tcp_socket *tcp = g_hash_table_lookup(census->sockets, &inode);
 
             if (tcp)
-                g_hash_table_insert(held, &tcp->cookie, tcp);
+                g_hash_table_add(held, tcp);
         }
     }
 }
@@ -132,35 +143,30 @@ static void visit(struct census *census, int pid)
     g_autofree char *path = g_strdup_printf("/proc/%d/fd", pid);
     g_autoptr(DIR) descriptors = opendir(path);
     g_autoptr(GPtrArray) arenas = g_ptr_array_new_with_free_func(g_free);
-    g_autoptr(GHashTable) held = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GHashTable) held = g_hash_table_new(NULL, NULL);
 
-    if (descriptors)
-        sort_descriptors(census, descriptors, arenas, held);
+    if (!descriptors)
+        return;
+    sort_descriptors(census, descriptors, arenas, held);
     if (arenas->len == 0 || g_hash_table_size(held) == 0)
         return;
 
     g_autofree char *process = process_name(pid);
-    g_autoptr(GList) sockets = g_hash_table_get_values(held);
+    g_autoptr(GHashTable) by_cookie = g_hash_table_new(g_int64_hash, g_int64_equal);
+    g_autoptr(GList) sockets = g_hash_table_get_keys(held);
 
     for (const GList *link = sockets; link; link = link->next) {
         struct connection *connection = note_holder(census, link->data, pid, process);
 
-        g_hash_table_insert(held, &connection->tcp.cookie, connection);
+        g_hash_table_insert(by_cookie, &connection->tcp.cookie, connection);
     }
     for (guint i = 0; i < arenas->len; i++) {
-        if (!read_arena(census->arena, dirfd(descriptors), arenas->pdata[i])) {
+        if (read_arena(census->arena, dirfd(descriptors), arenas->pdata[i]))
+            describe_all(by_cookie, census->arena);
+        else
             cli_warn("cannot read the state of process %d (%s), so its sockets may be shown "
                      "wrongly; it may use another version of the library",
                      pid, process);
-            continue;
-        }
-        for (size_t index = 0; index < SHARED_SLOTS; index++) {
-            const struct shared_socket *slot = &census->arena->slots[index];
-            struct connection *connection = g_hash_table_lookup(held, &slot->cookie);
-
-            if (connection && slot->phase != PHASE_FREE)
-                describe(connection, slot);
-        }
     }
 }
 

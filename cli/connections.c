@@ -9,7 +9,9 @@
 #include <netinet/tcp.h>
 #include <stdio.h>
 
-enum { PROCESS_WIDTH = 16 };
+enum {
+    PROCESS_WIDTH = 16
+};
 
 static bool is_listener(const struct connection *connection)
 {

@@ -28,7 +28,9 @@ void put_bool(JsonBuilder *builder, const char *name, bool value);
 void print_json(JsonBuilder *builder);
 
 /* Room for what the next two write. Each returns `out`. */
-enum { TIME_TEXT_SIZE = 24 };
+enum {
+    TIME_TEXT_SIZE = 24
+};
 
 /* "45s", "3m12s", "2h05m", "29d23h". */
 char *format_duration(gint64 seconds, char out[TIME_TEXT_SIZE]);

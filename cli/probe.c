@@ -4,9 +4,12 @@
 #include "common/server_list.h"
 #include "proto/reason.h"
 
+#include <errno.h>
 #include <stdio.h>
 
-enum { ARROW_WIDTH = 36 };
+enum {
+    ARROW_WIDTH = 36
+};
 
 struct probe {
     struct admin_server server;
@@ -114,8 +117,11 @@ static void explain(const struct probe *probe)
 
     endpoint_format(&probe->server.endpoint, server);
     if (result->state == HINT_NONE) {
+        bool says_more =
+            result->error && result->error != ECONNREFUSED && result->error != ETIMEDOUT;
+
         cli_warn("cannot probe %s: %s%s%s", server, reason_text(result->reason),
-                 result->error ? ": " : "", result->error ? g_strerror(result->error) : "");
+                 says_more ? ": " : "", says_more ? g_strerror(result->error) : "");
     } else if (!cli_options.json) {
         printf("%s%s is ", probe->steps->len > 0 ? "\n" : "", server);
         print_cell(state_colour(result->state), 0, state_name(result->state));

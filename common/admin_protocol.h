@@ -117,7 +117,9 @@ struct admin_message {
     size_t count; /* of items. Not sent */
 };
 
-enum { ADMIN_MESSAGE_MAX = sizeof(struct admin_header) + ADMIN_BODY_MAX };
+enum {
+    ADMIN_MESSAGE_MAX = sizeof(struct admin_header) + ADMIN_BODY_MAX
+};
 
 /* Checks the `size` octets received into `message`, sets its count and ends its strings. */
 bool admin_message_check(struct admin_message *message, size_t size);

@@ -5,7 +5,9 @@
 #include <stdint.h>
 #include <unistd.h>
 
-enum { QUOTED_MAX = 60 };
+enum {
+    QUOTED_MAX = 60
+};
 
 G_DEFINE_QUARK(inspace_text_error, text_error)
 

@@ -23,7 +23,8 @@ bool text_each_line(const char *name, char *text, text_line_handler *handler, vo
 /* Strips spaces, and then one pair of quotes, in place. */
 char *text_unquote(char *text);
 
-/* Sets `error` to "'VALUE' " and the rest, with the value cut short and printable. Returns false. */
+/* Sets `error` to "'VALUE' " and the rest, with the value cut short and printable. Returns false.
+ */
 bool text_refuse(GError **error, const char *value, const char *format, ...) G_GNUC_PRINTF(3, 4);
 
 /* A copy that is safe on a terminal: control characters and bad UTF-8 become \xNN. */

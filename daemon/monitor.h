@@ -1,4 +1,5 @@
-/* Counters for `inspace status` and events for `inspace watch`. Like the log, one for the process. */
+/* Counters for `inspace status` and events for `inspace watch`. Like the log, one for the process.
+ */
 #pragma once
 
 #include "common/handshake.h"

@@ -211,9 +211,7 @@ static void probe(struct admin_session *session, const struct admin_message *req
     const struct admin_server *server = &request->server;
 
     session->observer = (struct probe_observer){probe_stepped, probe_done, session};
-    if (!session->admin->prober.start)
-        fail(session, "this daemon cannot probe");
-    else if (!config->enabled)
+    if (!config->enabled)
         probe_done(session, &(struct probe_result){.reason = REASON_HOST_OFF});
     else if (config_excludes(config, &server->endpoint))
         probe_done(session, &(struct probe_result){.reason = REASON_EXCLUDED});

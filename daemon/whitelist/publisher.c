@@ -67,7 +67,7 @@ void publisher_open(struct publisher *publisher, const char *socket_path)
     *publisher = (struct publisher){.hints = fd < 0 ? NULL : map_new(fd), .path = path};
     if (!publisher->hints || rename(draft, path) != 0) {
         daemon_log("cannot publish %s: %s. Programs will ask about each connect", path,
-                  g_strerror(errno));
+                   g_strerror(errno));
         unlink(draft);
     }
     if (fd >= 0)

@@ -49,10 +49,11 @@ struct store {
     uint32_t committed_pages;
     char *error;
     uv_timer_t timer;
-    struct round *round;
+    bool saving;
     GSList *waiters; /* for the next round */
     bool changed;    /* since the last round began */
     struct waiter closer;
+    struct round round;
 };
 
 static void start_round(uv_timer_t *timer);
@@ -79,7 +80,7 @@ static void set_error(struct store *store, const char *cause)
 
 static void schedule(struct store *store)
 {
-    if (store->round)
+    if (store->saving)
         return;
     if (store->waiters || store->closer.callback)
         uv_timer_start(&store->timer, start_round, 0, 0);
@@ -119,7 +120,7 @@ static int commit(const struct store *store, const struct round *round)
 static void work(uv_work_t *request)
 {
     struct store *store = request->data;
-    struct round *round = store->round;
+    struct round *round = &store->round;
 
     round->error = write_batch(store, round);
     if (!round->error && round->commits && round->next_page == round->pages)
@@ -150,7 +151,7 @@ static void release(uv_handle_t *timer)
 
 static void end_round(struct store *store)
 {
-    g_autofree struct round *round = g_steal_pointer(&store->round);
+    const struct round *round = &store->round;
 
     for (GSList *link = round->waiters; link; link = link->next) {
         const struct waiter *waiter = link->data;
@@ -158,6 +159,7 @@ static void end_round(struct store *store)
         waiter->callback(waiter->context, store->error);
     }
     g_slist_free_full(round->waiters, g_free);
+    store->saving = false;
     if (store->closer.callback && !store->waiters && (!store->changed || store->error))
         uv_close((uv_handle_t *)&store->timer, release);
     else
@@ -168,7 +170,7 @@ static void after_work(uv_work_t *request, int status);
 
 static void queue_batch(struct store *store)
 {
-    struct round *round = store->round;
+    struct round *round = &store->round;
     struct table *table = store->table;
 
     round->batch_size = 0;
@@ -189,7 +191,7 @@ static void queue_batch(struct store *store)
 static void after_work(uv_work_t *request, int status G_GNUC_UNUSED)
 {
     struct store *store = request->data;
-    const struct round *round = store->round;
+    const struct round *round = &store->round;
 
     if (round->error) {
         /* After a failed sync, the kernel may have dropped pages that it had accepted. */
@@ -216,9 +218,9 @@ static bool was_deleted(int fd)
 static void start_round(uv_timer_t *timer)
 {
     struct store *store = timer->data;
-    struct round *round = g_new0(struct round, 1);
+    struct round *round = &store->round;
 
-    store->round = round;
+    store->saving = true;
     store->changed = false;
     round->waiters = g_slist_reverse(g_steal_pointer(&store->waiters));
     if (store->directory < 0) {
@@ -229,8 +231,9 @@ static void start_round(uv_timer_t *timer)
         close_fd(&store->fd);
     round->replaces = store->fd < 0;
     round->pages = store->table->pages;
-    round->commits = round->replaces || round->waiters || store->error ||
-                     round->pages != store->committed_pages;
+    round->next_page = 0;
+    round->commits =
+        round->replaces || round->waiters || store->error || round->pages != store->committed_pages;
     if (round->replaces)
         mark_all_dirty(store->table);
     queue_batch(store);
@@ -259,7 +262,7 @@ static void set_aside(struct store *store, const char *problem)
 
         if (give_name(store->directory, name)) {
             daemon_log("%s is damaged: %s. It is set aside as %s; entries recovered: %u",
-                      store->path, problem, name, store->table->count);
+                       store->path, problem, name, store->table->count);
             uv_timer_start(&store->timer, start_round, 0, 0);
             return;
         }
@@ -298,15 +301,12 @@ static void load(struct store *store)
 
 struct store *store_open(uv_loop_t *loop, const char *directory, struct table *table)
 {
-    struct store *store = g_new(struct store, 1);
+    struct store *store = g_new0(struct store, 1);
 
-    *store = (struct store){
-        .table = table,
-        .path = g_build_filename(directory, FILE_NAME, NULL),
-        .directory = -1,
-        .fd = -1,
-        .timer.data = store,
-    };
+    store->table = table;
+    store->path = g_build_filename(directory, FILE_NAME, NULL);
+    store->directory = store->fd = -1;
+    store->timer.data = store;
     uv_timer_init(loop, &store->timer);
     if (g_mkdir_with_parents(directory, 0700) == 0)
         store->directory = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);

@@ -9,7 +9,9 @@
 
 #include "daemon/whitelist/entry.h"
 
-enum { PAGE_SLOTS = 64 }; /* the unit of growth and of saving */
+enum {
+    PAGE_SLOTS = 64
+}; /* the unit of growth and of saving */
 
 struct slot {
     struct entry entry;
@@ -49,5 +51,6 @@ void table_remove(struct table *table, struct entry *entry);
 /* Notes that an entry has changed. */
 void table_touch(struct table *table, const struct entry *entry);
 
-/* Adds a page as it was saved. Of two entries for one server it keeps the pin, or else the later. */
+/* Adds a page as it was saved. Of two entries for one server it keeps the pin, or else the later.
+ */
 bool table_restore_page(struct table *table, const struct entry entries[PAGE_SLOTS]);

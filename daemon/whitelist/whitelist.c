@@ -2,7 +2,9 @@
 
 #include <time.h>
 
-enum { EVICTION_SLOTS = 32 }; /* that are compared, if one of them can go */
+enum {
+    EVICTION_SLOTS = 32
+}; /* that are compared, if one of them can go */
 
 uint32_t whitelist_now(void)
 {

@@ -55,6 +55,7 @@ static double time_lookups(struct whitelist *whitelist, uint32_t entries, uint32
     g_autoptr(GRand) random = g_rand_new_with_seed(1);
     double rounds[ROUNDS];
 
+    g_assert(choices > 0);
     for (int i = 0; i < LOOKUPS; i++)
         numbers[i] = (uint32_t)g_rand_int_range(random, 0, (int)choices) * (entries / choices);
     for (int round = 0; round < ROUNDS; round++) {
