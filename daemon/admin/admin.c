@@ -4,6 +4,9 @@
 
 #include <errno.h>
 
+/* Unless it is an operator. A list or a watch takes a share of every turn of the loop. */
+enum { SESSIONS_PER_USER = 16 };
+
 static void end_session(struct admin_session *session)
 {
     admin_abandon(session);
@@ -70,6 +73,15 @@ void admin_when_writable(struct admin_session *session, void (*writer)(struct ad
     session->when_writable = writer;
 }
 
+static unsigned count_sessions(const struct admin *admin, const struct user *user)
+{
+    unsigned count = 0;
+
+    for (const GList *link = admin->sessions.head; link; link = link->next)
+        count += ((const struct admin_session *)link->data)->user == user;
+    return count;
+}
+
 void admin_adopt(struct admin *admin, int fd, struct user *user)
 {
     struct admin_session *session = g_try_new0(struct admin_session, 1);
@@ -87,6 +99,11 @@ void admin_adopt(struct admin *admin, int fd, struct user *user)
     session->link.data = session;
     g_queue_push_tail_link(&admin->sessions, &session->link);
     uv_poll_start(&session->poll, UV_READABLE, on_ready);
+    if (!user_is_operator(user) && count_sessions(admin, user) > SESSIONS_PER_USER) {
+        admin_finish(session, ADMIN_FAILED, 0,
+                     "you have as many inspace commands running as one user may");
+        end_session(session);
+    }
 }
 
 struct admin *admin_new(struct daemon *daemon, struct prober prober)

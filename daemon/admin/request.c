@@ -7,7 +7,6 @@
 enum {
     LIST_BATCH = ADMIN_BODY_MAX / sizeof(struct admin_entry),
     UNSENT_MAX = ADMIN_BODY_MAX / sizeof(struct handshake_report),
-    WATCHERS_PER_USER = 8, /* each costs every handshake a little */
 };
 
 static void succeed(struct admin_session *session)
@@ -177,17 +176,8 @@ void admin_tell_watchers(void *context, const struct handshake_report *report)
 
 static void watch(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
 {
-    GQueue *watchers = &session->admin->watchers;
-    unsigned own = 0;
-
-    for (const GList *link = watchers->head; link; link = link->next)
-        own += ((const struct admin_session *)link->data)->user == session->user;
-    if (own >= WATCHERS_PER_USER) {
-        fail(session, "you have as many watches running as one user may");
-        return;
-    }
     session->unsent = g_array_new(FALSE, FALSE, sizeof(struct handshake_report));
-    g_queue_push_tail(watchers, session);
+    g_queue_push_tail(&session->admin->watchers, session);
     send_unsent(session);
 }
 

@@ -39,6 +39,30 @@ def test_an_edit_is_on_disk_when_the_command_returns(console):
     assert console.states() == {"192.0.2.2:80": "upgraded"}
 
 
+def tamper_with_syncs(console, how):
+    return console.host.start([
+        "strace", "-f", "-p", console.host.daemon.pid, "-e", "trace=fdatasync",
+        "-e", f"inject=fdatasync:{how}",
+    ]).wait_for_output("attached")
+
+
+def test_a_pin_waits_for_a_slow_disk_and_nothing_else_does(console):
+    console.host.listen(80)
+    tracer = tamper_with_syncs(console, "delay_enter=600s")
+    pinning = console.host.start([build.CLI, "whitelist", "add", "192.0.2.1:80"])
+    tracer.wait_for_output("fdatasync(")
+    assert console.host.inspace("probe", "127.0.0.1:80", check=False).returncode == 10
+    assert pinning.poll() is None
+    tracer.stop(signal.SIGKILL)
+    pinning.finish()
+
+
+def test_a_pin_that_cannot_be_synced_is_an_error(console):
+    tracer = tamper_with_syncs(console, "error=EIO")
+    assert "Input/output error" in console.refusal(1, "whitelist", "add", "192.0.2.1:80")
+    tracer.stop()
+
+
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_what_was_learned_is_saved(console, how):
     console.host.listen(80)
