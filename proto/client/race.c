@@ -45,7 +45,7 @@ static void transmit(struct client *client, struct leg *leg, uint64_t now)
 
 void race_repeat(struct client *client, struct leg *leg, uint64_t now)
 {
-    if (leg->repeated)
+    if (leg->repeated || client->outcome != CLIENT_PENDING)
         return;
     leg->repeated = true;
     transmit(client, leg, now);

@@ -5,6 +5,7 @@ fuzzers += {'admin': {'dependencies': [daemon]}}
 fuzzers += {'config': {'dependencies': [daemon]}}
 fuzzers += {'server_list': {'dependencies': [common]}}
 fuzzers += {'whitelist_file': {'dependencies': [daemon]}}
+fuzzers += {'client': {'sources': client_bench}}
 fuzzers += {'executable': {}}
 
 foreach name, fuzzer : fuzzers

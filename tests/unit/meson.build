@@ -4,6 +4,7 @@
 #   unit_tests += {'table': {'sources': files('table.c'), 'dependencies': [glib]}}
 unit_tests = {}
 
+subdir('client')
 subdir('executable')
 subdir('operator')
 
