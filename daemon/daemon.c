@@ -40,13 +40,29 @@ static bool start_parts(struct daemon *daemon, GError **error)
     return daemon->server != NULL;
 }
 
+static void do_nothing(uv_work_t *work)
+{
+    (void)work;
+}
+
+/* libuv would start it for the first save, and abort if memory were short by then. */
+static void start_worker_thread(uv_loop_t *loop)
+{
+    static uv_work_t work;
+
+    g_setenv("UV_THREADPOOL_SIZE", "1", true);
+    uv_queue_work(loop, &work, do_nothing, NULL);
+}
+
 bool daemon_start(struct daemon *daemon, GError **error)
 {
     daemon->users = users_new();
     daemon->sessions = g_hash_table_new(NULL, NULL);
-    return privilege_limit_to_startup(error) && start_parts(daemon, error) &&
-           privilege_limit_to_serving(daemon, error) &&
-           control_socket_publish(daemon->control_socket, error);
+    if (!privilege_limit_to_startup(error) || !start_parts(daemon, error) ||
+        !privilege_limit_to_serving(daemon, error))
+        return false;
+    start_worker_thread(daemon->loop);
+    return control_socket_publish(daemon->control_socket, error);
 }
 
 void daemon_reload(struct daemon *daemon)

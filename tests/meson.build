@@ -9,3 +9,4 @@ subdir('fuzz')
 
 # Programs that the namespace tests run.
 subdir('bench')
+subdir('client')

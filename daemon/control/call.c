@@ -5,6 +5,7 @@
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
 #include "daemon/daemon.h"
+#include "daemon/monitor.h"
 #include "daemon/server/server.h"
 #include "proto/request.h"
 
@@ -68,6 +69,24 @@ static enum reason admit(struct session *session, const struct request *request,
     return REASON_NONE;
 }
 
+static void count_refusal(const struct user *user, const struct control_request *request,
+                          enum reason reason)
+{
+    struct handshake_report report = {
+        .role = ROLE_CLIENT,
+        .outcome = OUTCOME_ORDINARY,
+        .reason = reason,
+        .uid = user->uid,
+        .pid = request->pid,
+        .peer = request->peer,
+    };
+
+    if (request->type == REQUEST_CONNECT)
+        monitor_handshake(&report);
+    else if (request->type == REQUEST_LISTEN)
+        monitor_listener_declined(reason);
+}
+
 /* On REASON_NONE, the handler has the channel. */
 static enum reason dispatch(struct session *session, int channel, struct bytes message, int socket)
 {
@@ -75,8 +94,13 @@ static enum reason dispatch(struct session *session, int channel, struct bytes m
     uint64_t cookie = cookie_of(socket);
     enum reason refusal = request_decode(message, &request);
 
-    if (refusal || (refusal = admit(session, &request, cookie)))
+    if (refusal)
         return refusal;
+    refusal = admit(session, &request, cookie);
+    if (refusal) {
+        count_refusal(session->user, &request.head, refusal);
+        return refusal;
+    }
 
     size_t options_size = request.prefix.size + request.suffix.size;
     struct call *call = g_try_malloc(sizeof *call + options_size);
@@ -100,26 +124,30 @@ static enum reason dispatch(struct session *session, int channel, struct bytes m
     return REASON_NONE;
 }
 
-void call_refuse(int channel, enum reason reason)
+void call_refuse(struct user *user, int channel, enum reason reason)
 {
     struct control_reply reply = {.type = REPLY_DECLINED, .reason = reason};
 
     message_send_reply(channel, &reply, (struct bytes){0}, (struct bytes){0}, -1);
-    close_foreign(channel);
+    user_discard(user, channel);
 }
 
 void call_begin(struct session *session, int channel)
 {
     static uint8_t message[sizeof(struct control_request) + CONTROL_DATA_MAX + 1];
+    struct user *user = session->user;
     struct iovec buffer = {message, sizeof message};
     int socket = receive_request(channel, &buffer, MSG_PEEK);
     enum reason refusal = REASON_NO_RESOURCES;
 
     if (socket >= 0)
         refusal = dispatch(session, channel, (struct bytes){message, buffer.iov_len}, socket);
-    close_foreign(socket);
-    if (refusal)
-        call_refuse(channel, refusal);
+    if (refusal) {
+        user_discard(user, socket);
+        call_refuse(user, channel, refusal);
+    } else {
+        close_foreign(socket);
+    }
 }
 
 int call_take_socket(struct call *call)
@@ -129,7 +157,7 @@ int call_take_socket(struct call *call)
 
     if (socket >= 0 && cookie_of(socket) == call->socket_cookie)
         return socket;
-    close_foreign(socket); /* not the one that was inspected */
+    user_discard(call->user, socket); /* not the one that was inspected */
     return -1;
 }
 

@@ -57,4 +57,4 @@ void call_fail(struct call *call, enum reason reason, int error);
 void call_begin(struct session *session, int channel);
 
 /* For sessions: declines without reading the request, and closes `channel`. */
-void call_refuse(int channel, enum reason reason);
+void call_refuse(struct user *user, int channel, enum reason reason);

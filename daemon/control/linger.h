@@ -8,5 +8,5 @@
 /* Cuts short any lingering in the system calls that follow at once. Usually costs nothing. */
 void linger_guard(void);
 
-/* Closes a descriptor that came from a caller, unless it is -1. */
+/* Closes a socket that came from a caller, unless it is -1. */
 void close_foreign(int fd);

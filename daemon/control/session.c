@@ -80,17 +80,17 @@ static bool handle(struct session *session, const struct mmsghdr *received)
     session->has_spoken = true;
     if (is_closed(session) || (message->msg_flags & MSG_TRUNC) ||
         !control_message_decode(octets, &head, &rest)) {
-        close_foreign(attached);
+        user_discard(session->user, attached);
         return false;
     }
     if (head.type == CONTROL_CALL) {
         if (attached >= 0 && head.version != CONTROL_VERSION)
-            call_refuse(attached, REASON_DAEMON_VERSION);
+            call_refuse(session->user, attached, REASON_DAEMON_VERSION);
         else if (attached >= 0)
             call_begin(session, attached);
         return true;
     }
-    close_foreign(attached);
+    user_discard(session->user, attached);
     if (head.type == CONTROL_ADMIN && first) {
         release(session);
         admin_adopt(session->daemon->admin, session->fd, session->user);
@@ -121,6 +121,10 @@ static bool receive(struct session *session)
             .msg_controllen = DESCRIPTOR_SPACE,
         };
     }
+    if (user_is_closing_files(session->user)) {
+        hang_up(session);
+        return false;
+    }
     linger_guard();
     int count = recvmmsg(session->fd, messages, wanted, MSG_DONTWAIT | MSG_CMSG_CLOEXEC, NULL);
     bool goes_on = count > 0 || errno == EAGAIN || errno == ENOMEM;
@@ -134,17 +138,28 @@ static bool receive(struct session *session)
 
 void session_drain(struct session *session)
 {
+    struct user *user = user_hold(session->user);
+
     for (int i = 0; i < DRAIN_BATCHES && receive(session); i++)
         continue;
+    user_let_go(user);
 }
 
 static void readable(uv_poll_t *poll, int status, int events)
 {
+    struct session *session = poll->data;
+
     (void)events;
-    if (status < 0)
-        hang_up(poll->data);
-    else
-        receive(poll->data);
+    if (status < 0) {
+        hang_up(session);
+    } else if (!user_has_had_turn(session->user)) { /* or else it is still readable next time */
+        uint64_t start = uv_hrtime();
+        struct user *user = user_hold(session->user);
+
+        receive(session);
+        user_spend_turn(user, uv_hrtime() - start);
+        user_let_go(user);
+    }
 }
 
 /* The user has been charged for `fd`. */

@@ -1,8 +1,12 @@
 #include "daemon/control/user.h"
 
+#include "daemon/control/linger.h"
 #include "daemon/daemon.h"
 
+#include <fcntl.h>
+#include <pthread.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 enum {
@@ -10,6 +14,8 @@ enum {
     SPARE_MAX = 256,
     SHARED_MAX = 65536,
     CUT_OFF_MS = 60 * 1000,
+    TURN_NS = 5 * 1000 * 1000,
+    CLOSER_STACK = 256 * 1024,
 };
 
 struct users {
@@ -28,13 +34,31 @@ static unsigned raise_descriptor_limit(void)
     return (unsigned)MIN(limit.rlim_cur, G_MAXINT);
 }
 
+/* Once there are threads, each doubling of the table stalls the loop for an RCU grace period. */
+static void grow_descriptor_table(unsigned size)
+{
+    int last = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, size - 1);
+
+    if (last >= 0)
+        close(last);
+}
+
+static void user_free(gpointer data)
+{
+    struct user *user = data;
+
+    g_atomic_rc_box_release(user->closing);
+    g_free(user);
+}
+
 struct users *users_new(void)
 {
     struct users *users = g_new0(struct users, 1);
     unsigned limit = raise_descriptor_limit();
     unsigned available = limit - MIN(limit, OWN_DESCRIPTORS);
 
-    users->by_uid = g_hash_table_new_full(g_int_hash, g_int_equal, NULL, g_free);
+    grow_descriptor_table(MIN(limit, SHARED_MAX));
+    users->by_uid = g_hash_table_new_full(g_int_hash, g_int_equal, NULL, user_free);
     users->spare = MIN(available / 8, SPARE_MAX);
     users->free = MIN(available - users->spare, SHARED_MAX);
     return users;
@@ -74,8 +98,21 @@ void user_refund(struct user *user, unsigned descriptors)
 
     users->free += descriptors;
     user->held -= descriptors;
-    if (user->held == 0 && !user_is_cut_off(user))
+    if (user->held == 0 && user->holds == 0 && !user_is_cut_off(user) &&
+        !user_is_closing_files(user))
         g_hash_table_remove(users->by_uid, &user->uid);
+}
+
+struct user *user_hold(struct user *user)
+{
+    user->holds++;
+    return user;
+}
+
+void user_let_go(struct user *user)
+{
+    user->holds--;
+    user_refund(user, 0);
 }
 
 struct user *user_admit(struct daemon *daemon, uid_t uid)
@@ -85,6 +122,7 @@ struct user *user_admit(struct daemon *daemon, uid_t uid)
     if (!user) {
         user = g_new(struct user, 1);
         *user = (struct user){.daemon = daemon, .uid = uid};
+        user->closing = g_atomic_rc_box_alloc0(sizeof *user->closing);
         g_hash_table_insert(daemon->users->by_uid, &user->uid, user);
     }
     /* Sessions outlast calls, so that a user at its limit is told so and can ask for the status. */
@@ -107,4 +145,72 @@ void user_cut_off(struct user *user)
 bool user_is_cut_off(const struct user *user)
 {
     return uv_now(user->daemon->loop) < user->cut_off_until;
+}
+
+bool user_has_had_turn(struct user *user)
+{
+    uint64_t turn = uv_now(user->daemon->loop);
+
+    if (user->turn != turn)
+        user->turn_used_ns = 0;
+    user->turn = turn;
+    return user->turn_used_ns >= TURN_NS;
+}
+
+void user_spend_turn(struct user *user, uint64_t nanoseconds)
+{
+    user->turn_used_ns += nanoseconds;
+}
+
+struct closer {
+    int fd;
+    atomic_uint *closing;
+};
+
+static void finish_closing(struct closer *closer)
+{
+    --*closer->closing;
+    g_atomic_rc_box_release(closer->closing);
+    g_free(closer);
+}
+
+static void *close_file(void *data)
+{
+    close(((struct closer *)data)->fd);
+    finish_closing(data);
+    return NULL;
+}
+
+static bool is_socket(int fd)
+{
+    int type;
+    socklen_t size = sizeof type;
+
+    return getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size) == 0;
+}
+
+void user_discard(struct user *user, int fd)
+{
+    if (fd < 0 || is_socket(fd)) {
+        close_foreign(fd);
+        return;
+    }
+
+    struct closer *closer = g_new(struct closer, 1);
+    pthread_attr_t attributes;
+    pthread_t thread;
+
+    *closer = (struct closer){fd, g_atomic_rc_box_acquire(user->closing)};
+    ++*user->closing;
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_attr_setstacksize(&attributes, CLOSER_STACK);
+    if (pthread_create(&thread, &attributes, close_file, closer) != 0)
+        close_file(closer);
+    pthread_attr_destroy(&attributes);
+}
+
+bool user_is_closing_files(const struct user *user)
+{
+    return *user->closing > 0;
 }

@@ -21,7 +21,7 @@ def test_two_syns_differ_in_port_and_data_alone(either_scene):
     assert syn_u.sport != syn.sport
     for segment in syn_u, syn:
         assert segment.flags == "S"  # so no ECN
-        assert segment.option(MSS) == (1460 if either_scene.family == 4 else 1440).to_bytes(2, "big")
+        assert segment.option(MSS) == {4: 1460, 6: 1440}[either_scene.family].to_bytes(2, "big")
         assert all(segment.option(kind) is not None for kind in (SACK_OK, TIMESTAMPS, WINDOW_SCALE))
 
 

@@ -107,7 +107,7 @@ def test_router_that_rewrites_precedence_changes_nothing(net, family):
     call = caller.connect(client, server.ip(family), PORT, space=True)
 
     call.expect("upgraded")
-    accepted = listener.accept()
+    accepted = net.enter(listener.accept())
     for sender, receiver in [(call.socket, accepted), (accepted, call.socket)] * 3:
         sender.sendall(b"hello")
         assert receiver.recv(9) == b"hello"
@@ -198,7 +198,7 @@ def test_through_a_nat_with_strict_tracking(net, family):
     call = caller.connect(client, server.ip(family), PORT, space=True)
     call.expect("upgraded")
     call.socket.sendall(b"hello")
-    assert listener.accept().recv(9) == b"hello"
+    assert net.enter(listener.accept()).recv(9) == b"hello"
 
 
 def test_linux_server_without_fast_open_cookies_is_unsafe(net):

@@ -183,7 +183,7 @@ def test_rejected_cookie_leaves_the_socket_to_the_kernel(scene):
 
 def test_fast_open_cookie_is_inner_and_remembered(either_scene):
     scene = either_scene
-    for known, given in (b"", b"12345678"), (b"12345678", b"abcd"), (b"abcd", None), (b"abcd", None):
+    for known, given in (b"", b"12345678"), (b"12345678", b"abcd"), *[(b"abcd", None)] * 2:
         call, syn_u = write_first(scene, b"request", flags=FAST)
         scene.peer.syn_ack(syn_u, SynData(suffix=option(FAST_OPEN, given) if given else b""))
         call.expect("upgraded")

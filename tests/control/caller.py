@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import functools
 import ipaddress
 import re
 import socket
@@ -17,12 +18,16 @@ MODES = ["on", "auto", "handshake", "off"]
 REPLIES = [None, "alive", "port", "upgraded", "ordinary", "declined", "failed", "listening",
            "nudge"]
 SWITCHES = [None, "request", "confirm", "refuse"]
-REASONS = re.findall(r'X\(\w+, "([\w-]*)"', (build.SOURCE / "proto/reason.h").read_text())
 SO_COOKIE = 57
 
 MESSAGE = struct.Struct("HHIQ")
 REQUEST = struct.Struct("6B16sHIiiHH")
 REPLY = struct.Struct("BBH16sH16sH" + "IIBB2x" * 2 + "HH")
+
+
+@functools.cache
+def reasons():
+    return re.findall(r'X\(\w+, "([\w-]*)"', (build.SOURCE / "proto/reason.h").read_text())
 
 
 def pack_address(text):
@@ -53,7 +58,7 @@ class Start:
 class Reply:
     def __init__(self, message):
         kind, reason, error, *fields, prefix_size, suffix_size = REPLY.unpack_from(message)
-        self.kind, self.reason = REPLIES[kind], REASONS[reason]
+        self.kind, self.reason = REPLIES[kind], reason
         self.error = errno.errorcode.get(error)
         self.local = unpack_address(fields[0]), fields[1]
         self.peer = unpack_address(fields[2]), fields[3]
@@ -65,7 +70,7 @@ class Reply:
 
     def __str__(self):
         """Such as "upgraded", "ordinary legacy" or "failed refused ECONNREFUSED"."""
-        return " ".join(filter(None, [self.kind, self.reason, self.error]))
+        return " ".join(filter(None, [self.kind, reasons()[self.reason], self.error]))
 
 
 class Call:
@@ -165,7 +170,7 @@ class Listener:
     """An upgraded listener for both IP versions, and its accept queue."""
 
     def __init__(self, host, port):
-        self.host, self.socket = host, host.socket(socket.AF_INET6)
+        self.socket = host.socket(socket.AF_INET6)
         self.socket.bind(("::", port))
         with Session(host.socket_path) as session:
             call = Call(session, self.socket, request(kind=LISTEN))
@@ -178,6 +183,6 @@ class Listener:
         """The next Upgraded Connection, with nothing to frame its stream."""
         message, attached, *_ = socket.recv_fds(self.queue.socket, 1 << 17, 1)
         assert str(Reply(message)) == "upgraded"
-        accepted = self.host.network.enter(socket.socket(fileno=attached[0]))
+        accepted = socket.socket(fileno=attached[0])
         accepted.settimeout(TIMEOUT)
         return accepted

@@ -6,6 +6,7 @@ fuzzers += {'config': {'dependencies': [daemon]}}
 fuzzers += {'server_list': {'dependencies': [common]}}
 fuzzers += {'whitelist_file': {'dependencies': [daemon]}}
 fuzzers += {'client': {'sources': client_bench}}
+fuzzers += {'control': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
 
 foreach name, fuzzer : fuzzers
