@@ -59,9 +59,8 @@ static void describe(struct connection *connection, const struct shared_socket *
 {
     bool connected = slot->phase == PHASE_UPGRADED;
 
-    connection->upgraded =
-        connected || (slot->phase == PHASE_LISTENING && slot->listener.queue_cookie != 0 &&
-                      !is_set(&slot->listener.paused));
+    connection->upgraded = connected || (slot->phase == PHASE_LISTENING &&
+                                         slot->listener.queue_cookie != 0 && !slot->reason);
     connection->sends_frames = connected && !is_set(&slot->sender.bare);
     connection->receives_frames = connected && !is_set(&slot->receiver.bare);
     connection->mode = slot->choices.mode;

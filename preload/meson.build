@@ -1,0 +1,68 @@
+preload_sources = files(
+  'api.c',
+  'arena.c',
+  'base/memory.c',
+  'base/process.c',
+  'base/real.c',
+  'base/signals.c',
+  'base/span.c',
+  'base/sys.c',
+  'base/table.c',
+  'descriptor.c',
+  'io.c',
+  'library.c',
+  'log.c',
+  'open/accept.c',
+  'open/connect.c',
+  'open/daemon.c',
+  'open/fallback.c',
+  'open/handshake.c',
+  'open/known.c',
+  'open/listener.c',
+  'ready/chores.c',
+  'ready/epoll.c',
+  'ready/poll.c',
+  'ready/select.c',
+  'ready/wait.c',
+  'ready/watch.c',
+  'sock.c',
+  'sockopt.c',
+  'store.c',
+  'stream/intake.c',
+  'stream/peek.c',
+  'stream/queue.c',
+  'stream/receive.c',
+  'stream/send.c',
+  'stream/splice.c',
+  'stream/stream.c',
+  'stream/unsent.c',
+  'stream/urgent.c',
+)
+
+preload_entry_sources = files(
+  'entry/descriptor.c',
+  'entry/read.c',
+  'entry/signal.c',
+  'entry/socket.c',
+  'entry/syscall.c',
+  'entry/wait.c',
+  'entry/write.c',
+)
+
+preload_arguments = [
+  # Both make libc's headers rename or inline the very functions that we define.
+  '-U_FILE_OFFSET_BITS',
+  '-U_FORTIFY_SOURCE',
+  # Programs pass NULL where those headers say that they cannot.
+  '-fno-delete-null-pointer-checks',
+]
+
+libinspace = shared_library(
+  'inspace',
+  preload_sources + preload_entry_sources,
+  c_args: preload_arguments,
+  link_args: ['-Wl,-Bsymbolic-functions', '-Wl,-z,now', '-Wl,-z,nodelete'],
+  dependencies: proto,
+  gnu_symbol_visibility: 'hidden',
+  install: true,
+)

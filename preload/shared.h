@@ -44,10 +44,10 @@ struct choices {
     int32_t low_water; /* SO_RCVLOWAT */
 };
 
-enum urgent_state {
-    URGENT_NONE,
-    URGENT_NEXT,  /* the next payload octet was seen to be urgent */
-    URGENT_TAKEN, /* it was read out of band, and the program still stands at its mark */
+enum urgent_flag {
+    URGENT_NEXT = 1 << 0,       /* the next payload octet was seen to be urgent */
+    URGENT_TAKEN = 1 << 1,      /* it was read out of band, and the program stands at its mark */
+    URGENT_READ_AHEAD = 1 << 2, /* one further on was read out of band, so POLLPRI is down */
 };
 
 struct shared_receiver {
@@ -57,7 +57,7 @@ struct shared_receiver {
     uint32_t queue_head;    /* of options, in the store */
     _Atomic uint32_t queue_size;
     int32_t raised_low_water; /* the kernel's SO_RCVLOWAT, or 0 while that is 1 */
-    uint8_t urgent;           /* enum urgent_state */
+    uint8_t urgent;           /* enum urgent_flag */
     _Atomic bool ended;       /* by shutdown or an error, so an early end is no fault */
     _Atomic bool bare;        /* the kernel can serve reads alone */
 };
@@ -85,7 +85,7 @@ struct shared_listener {
     uint64_t queue_cookie;           /* of the queue that goes with the attached filter, or 0 */
     _Atomic int64_t accepting_until; /* see accept.c */
     int32_t backlog;
-    _Atomic bool paused;
+    _Atomic bool filtered; /* ever, so its children may have inherited our filter */
 };
 
 struct shared_socket {

@@ -1,0 +1,89 @@
+#include "preload/base/memory.h"
+
+#include "preload/base/real.h"
+
+#include <sys/mman.h>
+
+enum {
+    POOL_GROWTH = 64 * 1024,
+    SCRATCH_KEPT_SIZE = 256 * 1024, /* one buffer of this size is kept between calls */
+};
+
+struct pool_link {
+    struct pool_link *next;
+};
+
+struct scratch {
+    _Alignas(max_align_t) size_t size;
+};
+
+static struct scratch *_Atomic kept_scratch;
+
+void *memory_map(size_t size, int protection, int fd)
+{
+    int flags = fd < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED;
+    long address = kernel(mmap, NULL, size, protection, flags, fd, 0);
+
+    return address < 0 ? NULL : (void *)address; // NOLINT(performance-no-int-to-ptr)
+}
+
+void memory_unmap(void *memory, size_t size)
+{
+    kernel(munmap, memory, size);
+}
+
+void *pool_take(struct pool *pool)
+{
+    struct pool_link *link = pool->free;
+    size_t size = sizeof *link + pool->item_size;
+
+    if (link) {
+        pool->free = link->next;
+        return link + 1;
+    }
+    if (pool->unused_size < size) {
+        pool->unused = memory_map(POOL_GROWTH, PROT_READ | PROT_WRITE, -1);
+        pool->unused_size = pool->unused ? POOL_GROWTH : 0;
+    }
+    if (!pool->unused)
+        return NULL;
+    link = (struct pool_link *)pool->unused;
+    pool->unused += size;
+    pool->unused_size -= size;
+    return link + 1;
+}
+
+void pool_give(struct pool *pool, void *item)
+{
+    struct pool_link *link = (struct pool_link *)item - 1;
+
+    link->next = pool->free;
+    pool->free = link;
+}
+
+void *scratch_take(size_t size)
+{
+    struct scratch *scratch = NULL;
+
+    size += sizeof *scratch;
+    if (size <= SCRATCH_KEPT_SIZE) {
+        size = SCRATCH_KEPT_SIZE;
+        scratch = atomic_exchange(&kept_scratch, NULL);
+    }
+    if (!scratch)
+        scratch = memory_map(size, PROT_READ | PROT_WRITE, -1);
+    if (!scratch)
+        return NULL;
+    scratch->size = size;
+    return scratch + 1;
+}
+
+void scratch_give(void *memory)
+{
+    struct scratch *scratch = memory ? (struct scratch *)memory - 1 : NULL;
+
+    if (scratch && scratch->size == SCRATCH_KEPT_SIZE)
+        scratch = atomic_exchange(&kept_scratch, scratch);
+    if (scratch)
+        memory_unmap(scratch, scratch->size);
+}

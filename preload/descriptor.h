@@ -1,0 +1,38 @@
+/* Keeps the table true as descriptors come and go, and keeps our own out of the program's way. */
+#pragma once
+
+#include "preload/base/table.h"
+
+/* The kernel has just made `fd`, so any entry for it is stale: it was closed behind our back. */
+void descriptor_forget(int fd);
+
+/* Gives a new descriptor its entry. False if there is no memory for that. */
+bool descriptor_track(int fd, struct object *object);
+
+/* These do the work of close, close_range, and dup2 or dup3. They may return PASS. */
+int descriptor_close(int fd);
+int descriptor_close_range(unsigned first, unsigned last, int flags);
+int descriptor_replace(int from, int to, int flags);
+
+/* After dup or F_DUPFD. Returns `to`, or -ENOMEM with `to` closed. */
+int descriptor_duplicated(int from, int to);
+
+/* To the program, such a descriptor is not open. */
+static inline bool descriptor_is_private(int fd)
+{
+    return table_kind(fd) >= OBJECT_PRIVATE;
+}
+
+/* Takes `fd` over, or closes it and returns false. It may be -errno. */
+bool private_open(struct object *object, enum object_kind kind, int fd);
+
+/* Moves a descriptor that will last away from the low numbers, which programs count on. */
+int private_raise(int fd);
+
+void private_close(struct object *object);
+
+/* Its number, which the program can change with dup2, or -1. */
+static inline int private_fd(const struct object *object)
+{
+    return object->kind == OBJECT_NONE ? -1 : object->fd;
+}

@@ -1,0 +1,233 @@
+/* The ways round libc's own wrappers: syscall, io_uring, and sandboxes that forbid our calls. */
+#include "preload/base/process.h"
+#include "preload/entry/entry.h"
+#include "preload/library.h"
+
+#include <fcntl.h>
+#include <linux/seccomp.h>
+#include <poll.h>
+#include <stdarg.h>
+#include <sys/epoll.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
+#include <sys/sendfile.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+enum {
+    ARGUMENT_COUNT = 6,
+};
+
+/* Little-endian, so each member reads the low end of the register. */
+union argument {
+    long number;
+    int integer;
+    size_t size;
+    unsigned bits;
+    void *pointer;
+};
+
+EXPORT int io_uring_setup(unsigned entries, void *parameters);
+EXPORT int io_uring_queue_init(unsigned entries, void *ring, unsigned flags);
+EXPORT int io_uring_queue_init_params(unsigned entries, void *ring, void *parameters);
+
+/* A ring would carry frames to the program. Told that there is none, programs use system calls. */
+static bool refuses_rings(void)
+{
+    library_start();
+    return settings.mode != INSPACE_MODE_OFF;
+}
+
+int io_uring_setup(unsigned entries, void *parameters)
+{
+    return refuses_rings() ? -ENOSYS : (int)kernel(io_uring_setup, entries, parameters);
+}
+
+/* liburing makes its system calls itself. It may be loaded late, so these are found late. */
+static int init_ring(const char *name, unsigned entries, void *ring, union argument last)
+{
+    int (*init)(unsigned, void *, long) = refuses_rings() ? NULL : dlsym(RTLD_NEXT, name);
+
+    return init ? init(entries, ring, last.number) : -ENOSYS;
+}
+
+int io_uring_queue_init(unsigned entries, void *ring, unsigned flags)
+{
+    return init_ring(__func__, entries, ring, (union argument){.number = flags});
+}
+
+int io_uring_queue_init_params(unsigned entries, void *ring, void *parameters)
+{
+    return init_ring(__func__, entries, ring, (union argument){.pointer = parameters});
+}
+
+static long noting_sandbox(bool installs_filter, long result)
+{
+    if (installs_filter && result >= 0)
+        process_enter_sandbox();
+    return result;
+}
+
+static void collect(union argument *out, int count, va_list list)
+{
+    for (int i = 0; i < count; i++)
+        out[i].number = va_arg(list, long);
+}
+
+EXPORT int prctl(int option, ...)
+{
+    union argument a[4];
+    va_list list;
+
+    va_start(list, option);
+    collect(a, 4, list);
+    va_end(list);
+    return (int)noting_sandbox(
+        option == PR_SET_SECCOMP,
+        REAL(prctl)(option, a[0].number, a[1].number, a[2].number, a[3].number));
+}
+
+static long on_socket(long number, const union argument *a)
+{
+    int fd = a[0].integer;
+
+    switch (number) {
+    case SYS_read:
+        return read(fd, a[1].pointer, a[2].size);
+    case SYS_write:
+        return write(fd, a[1].pointer, a[2].size);
+    case SYS_readv:
+        return readv(fd, a[1].pointer, a[2].integer);
+    case SYS_writev:
+        return writev(fd, a[1].pointer, a[2].integer);
+    case SYS_preadv2:
+        return preadv2(fd, a[1].pointer, a[2].integer, a[3].number, a[5].integer);
+    case SYS_pwritev2:
+        return pwritev2(fd, a[1].pointer, a[2].integer, a[3].number, a[5].integer);
+    case SYS_recvfrom:
+        return recvfrom(fd, a[1].pointer, a[2].size, a[3].integer, a[4].pointer, a[5].pointer);
+    case SYS_sendto:
+        return sendto(fd, a[1].pointer, a[2].size, a[3].integer, a[4].pointer, a[5].bits);
+    case SYS_listen:
+        return listen(fd, a[1].integer);
+    case SYS_shutdown:
+        return shutdown(fd, a[1].integer);
+    case SYS_getsockname:
+        return getsockname(fd, a[1].pointer, a[2].pointer);
+    case SYS_getpeername:
+        return getpeername(fd, a[1].pointer, a[2].pointer);
+    case SYS_setsockopt:
+        return setsockopt(fd, a[1].integer, a[2].integer, a[3].pointer, a[4].bits);
+    case SYS_getsockopt:
+        return getsockopt(fd, a[1].integer, a[2].integer, a[3].pointer, a[4].pointer);
+    case SYS_ioctl:
+        return ioctl(fd, a[1].size, a[2].pointer);
+    default:
+        return PASS;
+    }
+}
+
+static long on_any_descriptor(long number, const union argument *a)
+{
+    int fd = a[0].integer;
+
+    switch (number) {
+    case SYS_socket:
+        return socket(fd, a[1].integer, a[2].integer);
+    case SYS_socketpair:
+        return socketpair(fd, a[1].integer, a[2].integer, a[3].pointer);
+    case SYS_connect:
+        return connect(fd, a[1].pointer, a[2].bits);
+    case SYS_accept:
+        return accept(fd, a[1].pointer, a[2].pointer);
+    case SYS_accept4:
+        return accept4(fd, a[1].pointer, a[2].pointer, a[3].integer);
+    case SYS_recvmsg:
+        return recvmsg(fd, a[1].pointer, a[2].integer);
+    case SYS_sendmsg:
+        return sendmsg(fd, a[1].pointer, a[2].integer);
+    case SYS_recvmmsg:
+        return recvmmsg(fd, a[1].pointer, a[2].bits, a[3].integer, a[4].pointer);
+    case SYS_sendmmsg:
+        return sendmmsg(fd, a[1].pointer, a[2].bits, a[3].integer);
+    case SYS_sendfile:
+        return sendfile(fd, a[1].integer, a[2].pointer, a[3].size);
+    case SYS_splice:
+        return splice(fd, a[1].pointer, a[2].integer, a[3].pointer, a[4].size, a[5].bits);
+    case SYS_close:
+        return close(fd);
+    case SYS_close_range:
+        return close_range(a[0].bits, a[1].bits, a[2].integer);
+    case SYS_dup:
+        return dup(fd);
+    case SYS_dup3:
+        return dup3(fd, a[1].integer, a[2].integer);
+    case SYS_fcntl:
+        return fcntl(fd, a[1].integer, a[2].pointer);
+#ifdef SYS_dup2
+    case SYS_dup2:
+        return dup2(fd, a[1].integer);
+#endif
+    default:
+        return PASS;
+    }
+}
+
+static long waiting(long number, const union argument *a)
+{
+    int fd = a[0].integer;
+
+    switch (number) {
+    case SYS_ppoll:
+        return ppoll(a[0].pointer, a[1].bits, a[2].pointer, a[3].pointer);
+    case SYS_pselect6:
+        return pselect(fd, a[1].pointer, a[2].pointer, a[3].pointer, a[4].pointer,
+                       a[5].pointer ? *(sigset_t **)a[5].pointer : NULL);
+    case SYS_epoll_create1:
+        return epoll_create1(fd);
+    case SYS_epoll_ctl:
+        return epoll_ctl(fd, a[1].integer, a[2].integer, a[3].pointer);
+    case SYS_epoll_pwait:
+        return epoll_pwait(fd, a[1].pointer, a[2].integer, a[3].integer, a[4].pointer);
+    case SYS_epoll_pwait2:
+        return epoll_pwait2(fd, a[1].pointer, a[2].integer, a[3].pointer, a[4].pointer);
+#ifdef SYS_poll /* and the others that newer architectures lack */
+    case SYS_poll:
+        return poll(a[0].pointer, a[1].bits, a[2].integer);
+    case SYS_select:
+        return select(fd, a[1].pointer, a[2].pointer, a[3].pointer, a[4].pointer);
+    case SYS_epoll_create:
+        return epoll_create(fd);
+    case SYS_epoll_wait:
+        return epoll_wait(fd, a[1].pointer, a[2].integer, a[3].integer);
+#endif
+    default:
+        return PASS;
+    }
+}
+
+EXPORT long syscall(long number, ...)
+{
+    union argument a[ARGUMENT_COUNT];
+    va_list list;
+
+    va_start(list, number);
+    collect(a, ARGUMENT_COUNT, list);
+    va_end(list);
+    if (number == SYS_io_uring_setup && refuses_rings())
+        return to_libc(-ENOSYS);
+
+    long result = table_kind(a[0].integer) == OBJECT_SOCKET ? on_socket(number, a) : PASS;
+    if (result == PASS)
+        result = on_any_descriptor(number, a);
+    if (result == PASS)
+        result = waiting(number, a);
+    if (result != PASS)
+        return result;
+
+    bool installs_filter = (number == SYS_seccomp && a[0].bits <= SECCOMP_SET_MODE_FILTER) ||
+                           (number == SYS_prctl && a[0].integer == PR_SET_SECCOMP);
+    return noting_sandbox(installs_filter,
+                          REAL(syscall)(number, a[0].number, a[1].number, a[2].number, a[3].number,
+                                        a[4].number, a[5].number));
+}

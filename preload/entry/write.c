@@ -1,0 +1,117 @@
+#include "preload/entry/entry.h"
+#include "preload/io.h"
+#include "preload/stream/splice.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <sys/sendfile.h>
+#include <unistd.h>
+
+EXPORT ssize_t write(int fd, const void *buffer, size_t size)
+{
+    struct iovec piece = {(void *)buffer, size};
+
+    return OR_PASS(table_intercepts(fd) ? io_writev(fd, &piece, 1, 0) : PASS,
+                   REAL(write)(fd, buffer, size));
+}
+EXPORT_ALIAS(__write, write);
+
+EXPORT ssize_t writev(int fd, const struct iovec *pieces, int count)
+{
+    return OR_PASS(table_intercepts(fd) ? io_writev(fd, pieces, count, 0) : PASS,
+                   REAL(writev)(fd, pieces, count));
+}
+
+EXPORT ssize_t pwritev2(int fd, const struct iovec *pieces, int count, off_t offset, int flags)
+{
+    bool ours = offset == -1 && table_intercepts(fd);
+
+    return OR_PASS(ours ? io_writev(fd, pieces, count, flags & RWF_NOWAIT ? MSG_DONTWAIT : 0)
+                        : PASS,
+                   REAL(pwritev2)(fd, pieces, count, offset, flags));
+}
+EXPORT_ALIAS(pwritev64v2, pwritev2);
+
+static ssize_t transmit(int fd, const void *buffer, size_t size, int flags,
+                        const struct sockaddr *address, socklen_t address_size)
+{
+    struct iovec piece = {(void *)buffer, size_min(size, INT_MAX)};
+    struct msghdr message = {.msg_name = (void *)address,
+                             .msg_namelen = address_size,
+                             .msg_iov = &piece,
+                             .msg_iovlen = 1};
+
+    return io_sendmsg(fd, &message, flags);
+}
+
+EXPORT ssize_t send(int fd, const void *buffer, size_t size, int flags)
+{
+    return OR_PASS(table_intercepts(fd) ? transmit(fd, buffer, size, flags, NULL, 0) : PASS,
+                   REAL(send)(fd, buffer, size, flags));
+}
+EXPORT_ALIAS(__send, send);
+
+/* If we have made the connection, MSG_FASTOPEN must not have the kernel make it again. */
+static int flags_for_kernel(int fd, int flags)
+{
+    return (flags & MSG_FASTOPEN) && socket_peer(fd).port ? flags & ~MSG_FASTOPEN : flags;
+}
+
+EXPORT ssize_t sendto(int fd, const void *buffer, size_t size, int flags,
+                      __CONST_SOCKADDR_ARG address, socklen_t address_size)
+{
+    if (!table_intercepts(fd))
+        return REAL(sendto)(fd, buffer, size, flags, address, address_size);
+    return OR_PASS(
+        transmit(fd, buffer, size, flags, address.__sockaddr__, address_size),
+        REAL(sendto)(fd, buffer, size, flags_for_kernel(fd, flags), address, address_size));
+}
+
+EXPORT ssize_t sendmsg(int fd, const struct msghdr *message, int flags)
+{
+    if (!table_intercepts(fd))
+        return REAL(sendmsg)(fd, message, flags);
+    return OR_PASS(io_sendmsg(fd, message, flags),
+                   REAL(sendmsg)(fd, message, flags_for_kernel(fd, flags)));
+}
+
+static int transmit_many(int fd, struct mmsghdr *messages, unsigned count, int flags)
+{
+    unsigned done = 0;
+
+    while (done < count && done < IOV_MAX) {
+        const struct msghdr *message = &messages[done].msg_hdr;
+        ssize_t size = CAUGHT(sendmsg(fd, message, flags));
+
+        if (size < 0)
+            return done > 0 ? (int)done : (int)size;
+        messages[done++].msg_len = (unsigned)size;
+        if (size < span_measure(message->msg_iov, message->msg_iovlen))
+            break;
+    }
+    return (int)done;
+}
+
+EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
+{
+    return OR_PASS(table_intercepts(fd) ? transmit_many(fd, messages, count, flags) : PASS,
+                   REAL(sendmmsg)(fd, messages, count, flags));
+}
+
+EXPORT ssize_t sendfile(int to, int from, off_t *offset, size_t size)
+{
+    bool ours = table_intercepts(to) || table_intercepts(from);
+
+    return OR_PASS(ours ? io_sendfile(to, from, offset, size) : PASS,
+                   REAL(sendfile)(to, from, offset, size));
+}
+EXPORT_ALIAS(sendfile64, sendfile);
+
+EXPORT ssize_t splice(int from, off_t *from_offset, int to, off_t *to_offset, size_t size,
+                      unsigned flags)
+{
+    bool ours = table_intercepts(to) || table_intercepts(from);
+
+    return OR_PASS(ours ? io_splice(from, from_offset, to, to_offset, size, flags) : PASS,
+                   REAL(splice)(from, from_offset, to, to_offset, size, flags));
+}

@@ -1,0 +1,15 @@
+/* The library's life in a process: start-up, fork and exit. */
+#pragma once
+
+#include "preload/shared.h"
+#include "proto/settings.h"
+
+/* From the environment. Read-only once started. */
+extern struct settings settings;
+extern bool settings_malformed;
+
+/* Runs once. Another library's constructor may open a socket before ours has run. */
+void library_start(void);
+
+/* For a socket that the program has said nothing about. */
+struct choices default_choices(void);

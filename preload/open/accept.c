@@ -1,0 +1,210 @@
+#include "preload/base/memory.h"
+#include "preload/descriptor.h"
+#include "preload/log.h"
+#include "preload/open/connect.h"
+#include "preload/open/daemon.h"
+#include "preload/open/listener.h"
+#include "preload/ready/wait.h"
+#include "preload/stream/stream.h"
+
+#include <fcntl.h>
+#include <sys/ioctl.h>
+
+enum {
+    STREAK_MAX = 16, /* connections from one source, before the other goes first */
+    LEASE_MS = 50,
+};
+
+struct accepting {
+    struct sock *listener;
+    int fd;
+    struct sockaddr *address;
+    socklen_t *size;
+    int flags;
+    bool nonblocking;
+};
+
+static struct sock *create_child(const struct accepting *call)
+{
+    const struct shared_socket *listener = call->listener->shared;
+    struct sock *child = sock_create(listener->family, &listener->choices);
+
+    if (child)
+        child->shared->nonblocking = call->flags & SOCK_NONBLOCK;
+    return child;
+}
+
+static void adopt_ordinary(const struct accepting *call, int fd)
+{
+    const struct shared_socket *listener = call->listener->shared;
+    struct sock *child = create_child(call);
+
+    if (listener->listener.filtered && listener->reason != REASON_OWN_FILTER)
+        socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+    if (!child) {
+        descriptor_forget(fd);
+        return;
+    }
+
+    struct shared_socket *shared = child->shared;
+    shared->phase = child->watched_phase = PHASE_ORDINARY;
+    shared->reason = listener->reason ? listener->reason : REASON_ORDINARY_CLIENT;
+    child->object.intercepted = false;
+    if (log_is_on()) {
+        shared->local = socket_local(fd);
+        shared->peer = socket_peer(fd);
+        log_outcome("accept", shared, shared->reason, 0);
+    }
+    sock_attach(child, fd);
+    sock_release(child);
+}
+
+static int accept_ordinary(const struct accepting *call)
+{
+    int fd = (int)CAUGHT(REAL(accept4)(call->fd, call->address, call->size, call->flags));
+
+    if (fd >= 0)
+        adopt_ordinary(call, fd);
+    return fd;
+}
+
+/*
+ * accept has no MSG_DONTWAIT, and whoever sleeps in it is deaf to the queue. So of all who share a
+ * blocking listener, one at a time may see a connection and then take it. That is a lease, not a
+ * lock, because a program without the library can still take the connection first.
+ */
+static int try_kernel(const struct accepting *call)
+{
+    _Atomic int64_t *lease = &call->listener->shared->listener.accepting_until;
+
+    if (call->nonblocking)
+        return accept_ordinary(call);
+
+    int64_t held_until = *lease;
+    int64_t now = clock_now();
+    if (held_until > now ||
+        !atomic_compare_exchange_strong(lease, &held_until, now + LEASE_MS * MILLISECOND)) {
+        kernel(sched_yield, 0);
+        return -EAGAIN;
+    }
+
+    int result = poll_now(call->fd, POLLIN) ? accept_ordinary(call) : -EAGAIN;
+    *lease = 0;
+    return result;
+}
+
+/* The daemon made the socket, and firewall rules may go by its owner. */
+static void take_ownership(int fd)
+{
+    static _Atomic bool refused;
+
+    if (!refused)
+        refused = kernel(geteuid, 0) != 0 || kernel(fchown, fd, 0, -1) < 0;
+}
+
+static int adopt_upgraded(const struct accepting *call, struct sock *child,
+                          const struct reply *reply)
+{
+    int fd = reply->attached;
+
+    child->shared->local = reply->head.local;
+    child->shared->peer = reply->head.peer;
+    child->shared->cookie = socket_cookie(fd);
+    if (call->flags & SOCK_NONBLOCK)
+        kernel(ioctl, fd, FIONBIO, &(int){1});
+    take_ownership(fd);
+    if (child->shared->family == AF_INET6 && IN6_IS_ADDR_LINKLOCAL(reply->head.peer.address))
+        child->shared->handshake.scope_id = (uint32_t)socket_get(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
+
+    int result =
+        call->address ? sock_put_name(child, &reply->head.peer, call->address, call->size) : 0;
+    if (result == 0 && !sock_attach(child, fd))
+        result = -ENOMEM;
+    if (result < 0) {
+        kernel(close, fd);
+        return result;
+    }
+    stream_start(child, fd, "accept", reply);
+    sock_catch_up(child);
+    return fd;
+}
+
+static int take_from_queue(const struct accepting *call, struct sock *child, struct reply *reply)
+{
+    int queue = private_fd(&call->listener->companion);
+
+    /* With no number free, the kernel would drop the connection rather than leave it queued. */
+    int spare = (int)kernel(dup, queue);
+    if (spare < 0)
+        return spare == -EMFILE ? spare : -EAGAIN;
+    kernel(close, spare);
+
+    int result = daemon_read_reply(queue, reply, call->flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0);
+    if (result > 0 && reply->head.type == REPLY_UPGRADED)
+        return reply->attached < 0 ? -ECONNABORTED : adopt_upgraded(call, child, reply);
+    if (result >= 0)
+        listener_heard(call->listener, call->fd, result);
+    return -EAGAIN;
+}
+
+static int try_queue(const struct accepting *call)
+{
+    if (private_fd(&call->listener->companion) < 0)
+        return -EAGAIN;
+
+    struct sock *child = create_child(call);
+    struct reply *reply = scratch_take(sizeof *reply);
+    int result = child && reply ? take_from_queue(call, child, reply) : -ENOBUFS;
+
+    scratch_give(reply);
+    if (child)
+        sock_release(child);
+    return result;
+}
+
+/* The source that gave the last connection goes first, but cannot starve the other. */
+static int try_both(const struct accepting *call)
+{
+    struct sock *listener = call->listener;
+    bool queue = listener->listener.queue_first != (++listener->listener.streak % STREAK_MAX == 0);
+    int result = queue ? try_queue(call) : try_kernel(call);
+
+    if (result == -EAGAIN || result == -ENOBUFS) {
+        int first = result;
+
+        queue = !queue;
+        result = queue ? try_queue(call) : try_kernel(call);
+        if (result == -EAGAIN)
+            return first;
+    }
+    listener->listener.queue_first = queue;
+    return result;
+}
+
+int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size, int flags)
+{
+    struct accepting call = {sock, fd, address, size, flags, sock->shared->nonblocking};
+    struct sleeper sleeper = sleeper_begin(SO_RCVTIMEO);
+
+    if (sock_catch_up(sock) != PHASE_LISTENING || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)))
+        return PASS;
+    if (private_fd(&sock->companion) < 0 && sock->listener.retry_at == NEVER)
+        return accept_ordinary(&call);
+
+    pthread_testcancel();
+    listener_attend(sock);
+    /* Programs without the library can share a listener, and change this. */
+    if (!call.nonblocking)
+        call.nonblocking = kernel(fcntl, fd, F_GETFL) & O_NONBLOCK;
+    for (;;) {
+        int result = try_both(&call);
+        struct pollfd both[] = {{.fd = fd, .events = POLLIN},
+                                {.fd = private_fd(&sock->companion), .events = POLLIN}};
+
+        if (result != -EAGAIN || call.nonblocking)
+            return result;
+        result = sleeper_wait(&sleeper, sock, fd, both, 2);
+        if (result < 0)
+            return result;
+    }
+}

@@ -1,0 +1,36 @@
+/* The library's end of the control protocol (proto/control.h). */
+#pragma once
+
+#include "preload/sock.h"
+#include "proto/control.h"
+
+struct call {
+    int channel; /* where replies arrive */
+    int request; /* where the request waits */
+};
+
+struct reply {
+    int attached; /* a descriptor, or -1 */
+    struct control_reply head;
+    uint8_t options[CONTROL_DATA_MAX];
+};
+
+/* A request with the socket's own choices filled in. */
+struct control_request daemon_request(const struct sock *sock, enum request_type type);
+
+/* Offers the socket to the daemon, with its options. Returns why that failed, or REASON_NONE. */
+enum reason daemon_call(struct sock *sock, int fd, struct control_request request,
+                        struct call *out);
+
+/* Sends a message about an open call. */
+bool daemon_tell(const struct sock *sock, enum control_type type, uint32_t value,
+                 struct bytes data);
+
+/* Reads without waiting. 1, 0 at the end, or -errno. `flags` are for recvmsg. */
+int daemon_read_reply(int channel, struct reply *out, int flags);
+
+/* Gives up on a silent daemon. False if it had already taken the socket. */
+bool daemon_take_back(int request);
+
+/* Whether a daemon that runs as this user is ours. */
+bool daemon_is_trusted(uid_t uid);

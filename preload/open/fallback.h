@@ -1,0 +1,22 @@
+/* The ends of a handshake other than an upgrade. All under the receiver's lock. */
+#pragma once
+
+#include "preload/sock.h"
+
+/* The daemon has connected the socket as plain TCP. */
+void fallback_connected(struct sock *sock, int fd, enum reason reason);
+
+/* The socket is untouched: start the kernel's connect, unless the program requires an upgrade. */
+void fallback_to_kernel(struct sock *sock, int fd, enum reason reason);
+
+/* In PHASE_RETRYING: sends the first write, once the kernel takes it. */
+void fallback_advance(struct sock *sock, int fd);
+
+/* Makes the socket look as the kernel leaves one whose connect has failed. */
+void fallback_fail(struct sock *sock, int fd, enum reason reason, int error);
+
+/*
+ * The daemon died with the socket in its hands, perhaps in repair mode, which only privilege can
+ * end. Puts a new one behind the program's descriptors.
+ */
+bool fallback_replace_socket(struct sock *sock, int fd);

@@ -1,0 +1,240 @@
+#include "preload/open/handshake.h"
+
+#include "preload/base/memory.h"
+#include "preload/base/process.h"
+#include "preload/descriptor.h"
+#include "preload/log.h"
+#include "preload/open/daemon.h"
+#include "preload/open/fallback.h"
+#include "preload/stream/stream.h"
+#include "preload/stream/unsent.h"
+
+#include <netinet/tcp.h>
+#include <sys/single_threaded.h>
+
+static bool daemon_has_call(enum phase phase)
+{
+    return phase == PHASE_DEFERRED || phase == PHASE_CONNECTING;
+}
+
+enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool fast_open)
+{
+    struct shared_socket *shared = sock->shared;
+    struct control_request request = daemon_request(sock, REQUEST_CONNECT);
+    struct call call;
+
+    fast_open |= shared->choices.fast_open;
+    bool deferred = fast_open || shared->choices.layout == INSPACE_LAYOUT_TAIL;
+    request.peer = shared->peer;
+    request.scope_id = scope_id;
+    request.flags |= (shared->choices.require ? REQUEST_REQUIRES_UPGRADE : 0) |
+                     (deferred ? REQUEST_AWAITS_PAYLOAD : 0) | (fast_open ? REQUEST_FAST_OPEN : 0);
+
+    /* It would defer the daemon's connect as well. */
+    if (shared->choices.fast_open)
+        socket_set(fd, IPPROTO_TCP, TCP_FASTOPEN_CONNECT, 0);
+    enum reason reason = daemon_call(sock, fd, request, &call);
+    if (reason && shared->choices.fast_open)
+        socket_set(fd, IPPROTO_TCP, TCP_FASTOPEN_CONNECT, 1);
+    if (reason)
+        return reason;
+
+    shared->handshake = (struct shared_handshake){
+        .heard_at = clock_now(),
+        .pid = process_id(),
+        .scope_id = scope_id,
+        .said_connected = deferred,
+    };
+    shared->local = (struct endpoint){0};
+    process_lock();
+    private_close(&sock->request);
+    private_open(&sock->request, OBJECT_PRIVATE, call.request);
+    sock_set_companion(sock, call.channel);
+    shared->phase = deferred ? PHASE_DEFERRED : PHASE_CONNECTING;
+    process_unlock();
+    return REASON_NONE;
+}
+
+/* Wakes whoever else waits on the channel, here or in another process. */
+static void end_call(const struct sock *sock)
+{
+    if (sock_is_shared(sock) || !__libc_single_threaded)
+        kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);
+}
+
+static void take_reply(struct sock *sock, int fd, const struct reply *reply)
+{
+    const struct control_reply *head = &reply->head;
+    struct shared_socket *shared = sock->shared;
+
+    shared->handshake.heard_at = clock_now();
+    if (head->type == REPLY_ALIVE)
+        return;
+    if (head->type == REPLY_PORT) {
+        shared->local = head->local;
+        shared->handshake.port_known = true;
+        return;
+    }
+
+    end_call(sock);
+    if (head->type == REPLY_FAILED) {
+        fallback_fail(sock, fd, head->reason, head->error);
+    } else if (head->type != REPLY_UPGRADED && head->type != REPLY_ORDINARY) {
+        fallback_to_kernel(sock, fd, head->reason);
+    } else {
+        shared->local = head->local;
+        shared->handshake.unreported = !shared->handshake.said_connected;
+        unsent_drop(sock, head->sent.payload);
+        if (head->type == REPLY_UPGRADED)
+            stream_start(sock, fd, "connect", reply);
+        else
+            fallback_connected(sock, fd, head->reason);
+    }
+}
+
+/* Promise 3: whoever holds the request owns the socket, so a late daemon finds nothing. */
+static void give_up(struct sock *sock, int fd)
+{
+    bool untouched = daemon_take_back(private_fd(&sock->request));
+
+    end_call(sock);
+    if (untouched || fallback_replace_socket(sock, fd))
+        fallback_to_kernel(sock, fd, REASON_DAEMON_SILENT);
+    else
+        fallback_fail(sock, fd, REASON_DAEMON_SILENT, ECONNRESET);
+}
+
+static void read_replies(struct sock *sock, int fd)
+{
+    struct reply *reply = scratch_take(sizeof *reply);
+    int result = -ENOMEM;
+
+    while (reply && daemon_has_call(sock_phase(sock)) &&
+           (result = daemon_read_reply(private_fd(&sock->companion), reply, 0)) > 0)
+        take_reply(sock, fd, reply);
+    scratch_give(reply);
+
+    int64_t silence = clock_now() - sock->shared->handshake.heard_at;
+    if (daemon_has_call(sock_phase(sock)) &&
+        (result == 0 || silence >= CONTROL_PATIENCE_MS * MILLISECOND))
+        give_up(sock, fd);
+}
+
+void handshake_advance(struct sock *sock, int fd)
+{
+    struct shared_socket *shared = sock->shared;
+
+    shared_lock(&shared->receiver.lock);
+    if (sock_phase(sock) == PHASE_RETRYING)
+        fallback_advance(sock, fd);
+    else if (daemon_has_call(sock_phase(sock)) && private_fd(&sock->request) >= 0)
+        read_replies(sock, fd);
+    /* It was shared before connect, and the only process that could hear the outcome is gone. */
+    else if (daemon_has_call(sock_phase(sock)) && kernel(kill, shared->handshake.pid, 0) == -ESRCH)
+        fallback_fail(sock, fd, REASON_HANDED_OVER, ECONNRESET);
+    shared_unlock(&shared->receiver.lock);
+}
+
+struct pollfd handshake_companion(const struct sock *sock)
+{
+    return (struct pollfd){.fd = private_fd(&sock->companion),
+                           .events = sock_phase(sock) == PHASE_RETRYING ? POLLOUT : POLLIN};
+}
+
+int handshake_wait(struct sock *sock, int fd, struct sleeper *sleeper, bool nonblocking)
+{
+    handshake_release(sock, NULL, 0);
+    if (nonblocking)
+        return phase_is_pending(sock_refresh(sock, fd)) ? -EAGAIN : 0;
+    for (enum phase phase = sock_catch_up(sock); phase_is_pending(phase);
+         phase = sock_refresh(sock, fd)) {
+        struct pollfd companion = handshake_companion(sock);
+        int result = sleeper_wait(sleeper, sock, fd, &companion, 1);
+
+        if (result < 0)
+            return result;
+    }
+    return 0;
+}
+
+static void wait_regardless(const struct sock *sock)
+{
+    struct pollfd companion = handshake_companion(sock);
+
+    poll_until(companion.fd, companion.events, deadline_after_ms(CONTROL_HEARTBEAT_MS / 2));
+}
+
+void handshake_finish(struct sock *sock, int fd)
+{
+    handshake_release(sock, NULL, 0);
+    while (phase_is_pending(sock_refresh(sock, fd)))
+        wait_regardless(sock);
+}
+
+bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms)
+{
+    const struct shared_handshake *handshake = &sock->shared->handshake;
+
+    if (daemon_has_call(sock_refresh(sock, fd)) && !handshake->port_known)
+        daemon_tell(sock, CONTROL_WANT_PORT, limit_ms, (struct bytes){0});
+    while (daemon_has_call(sock_phase(sock)) && !handshake->port_known) {
+        wait_regardless(sock);
+        sock_refresh(sock, fd);
+    }
+    return daemon_has_call(sock_phase(sock));
+}
+
+size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
+{
+    if (sock_phase(sock) != PHASE_DEFERRED)
+        return 0;
+
+    uint8_t *copy = size > 0 ? scratch_take(CONTROL_PAYLOAD_MAX) : NULL;
+    struct bytes taken = {copy, copy ? size_min(size, CONTROL_PAYLOAD_MAX) : 0};
+    if (copy) {
+        struct span from = *payload;
+
+        span_read(&from, copy, taken.size);
+    }
+
+    shared_lock(&sock->shared->receiver.lock);
+    /* Ours is kept, for the daemon may have stopped waiting. */
+    if (sock_phase(sock) != PHASE_DEFERRED || !unsent_set(sock, taken))
+        taken.size = 0;
+    if (sock_phase(sock) == PHASE_DEFERRED) {
+        daemon_tell(sock, CONTROL_PAYLOAD, 0, taken);
+        sock->shared->phase = PHASE_CONNECTING;
+    }
+    shared_unlock(&sock->shared->receiver.lock);
+
+    scratch_give(copy);
+    if (taken.size > 0)
+        span_skip(payload, taken.size);
+    sock_catch_up(sock);
+    return taken.size;
+}
+
+void handshake_abort(struct sock *sock, int fd)
+{
+    char first;
+
+    shared_lock(&sock->shared->receiver.lock);
+    if (phase_is_pending(sock_phase(sock))) {
+        kernel(recvfrom, private_fd(&sock->request), &first, 1, MSG_DONTWAIT);
+        if (daemon_has_call(sock_phase(sock)))
+            kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);
+        socket_disconnect(fd);
+        fallback_fail(sock, fd, REASON_NONE, ECONNRESET);
+    }
+    shared_unlock(&sock->shared->receiver.lock);
+    sock_catch_up(sock);
+}
+
+void handshake_closing(struct sock *sock, int fd)
+{
+    /* We told the program that this was written, and only we can send it if the daemon declines. */
+    if (sock->shared->sender.unsent_size > 0 && sock->shared->handshake.pid == process_id())
+        handshake_finish(sock, fd);
+    else if (!sock_is_shared(sock))
+        sock_refresh(sock, fd);
+}

@@ -1,0 +1,36 @@
+/*
+ * A connect that the daemon is working on. The library has no thread, so it moves on only when a
+ * call looks at the socket, or as a chore (ready/chores.h).
+ */
+#pragma once
+
+#include "preload/base/span.h"
+#include "preload/ready/wait.h"
+#include "preload/sock.h"
+
+/* Under the receiver's lock. Returns why the daemon does not have the call, or REASON_NONE. */
+enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool fast_open);
+
+/* Acts on whatever has happened. */
+void handshake_advance(struct sock *sock, int fd);
+
+/* What to wait for in place of the socket. */
+struct pollfd handshake_companion(const struct sock *sock);
+
+/* 0 once it has ended, either way; else -EAGAIN or -EINTR. */
+int handshake_wait(struct sock *sock, int fd, struct sleeper *sleeper, bool nonblocking);
+
+/* Waits for its end, whatever the socket's mode and whatever signals come. */
+void handshake_finish(struct sock *sock, int fd);
+
+/* Waits until only one port can win. True if the kernel does not know it yet. */
+bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms);
+
+/*
+ * Releases a deferred SYN-U, with the program's first write or without one. Returns how many
+ * octets it took: 0 if it was not deferred after all.
+ */
+size_t handshake_release(struct sock *sock, struct span *payload, size_t size);
+
+void handshake_abort(struct sock *sock, int fd);
+void handshake_closing(struct sock *sock, int fd);

@@ -1,0 +1,221 @@
+#include "preload/open/listener.h"
+
+#include "preload/base/memory.h"
+#include "preload/base/process.h"
+#include "preload/base/sys.h"
+#include "preload/descriptor.h"
+#include "preload/library.h"
+#include "preload/log.h"
+#include "preload/open/daemon.h"
+#include "preload/ready/chores.h"
+
+enum {
+    RETRY_MS = 1000,
+};
+
+bool listener_is_served(const struct sock *sock)
+{
+    return sock_phase(sock) == PHASE_LISTENING && sock->shared->listener.queue_cookie != 0 &&
+           !sock->shared->reason;
+}
+
+static bool may_pass(enum reason reason)
+{
+    return reason != REASON_OFF && reason != REASON_BAD_SETTING && reason != REASON_OWN_FILTER &&
+           reason != REASON_UNSUPPORTED_SOCKET && reason != REASON_OPTIONS_TOO_BIG;
+}
+
+static void set_reason(struct sock *sock, enum reason reason)
+{
+    struct shared_socket *shared = sock->shared;
+    bool changed = shared->reason != reason || sock_phase(sock) != PHASE_LISTENING;
+
+    shared->reason = reason;
+    shared->phase = PHASE_LISTENING;
+    if (changed)
+        log_outcome("listen", shared, reason, 0);
+}
+
+static void take_queue(struct sock *sock, int queue)
+{
+    if (queue >= 0) {
+        sock->listener.queue_cookie = socket_cookie(queue);
+        sock_set_companion(sock, private_raise(queue));
+    }
+    sock->shared->listener.queue_cookie = sock->listener.queue_cookie;
+    sock->shared->listener.filtered = true;
+}
+
+static enum reason await_answer(struct sock *sock, const struct call *call, struct reply *reply)
+{
+    do {
+        poll_until(call->channel, POLLIN, deadline_after_ms(CONTROL_PATIENCE_MS));
+        if (daemon_read_reply(call->channel, reply, MSG_CMSG_CLOEXEC) <= 0) {
+            daemon_take_back(call->request);
+            return REASON_DAEMON_SILENT;
+        }
+    } while (reply->head.type == REPLY_ALIVE);
+
+    if (reply->head.type != REPLY_LISTENING)
+        return reply->head.reason ? reply->head.reason : REASON_HANDED_OVER;
+    take_queue(sock, reply->attached);
+    return private_fd(&sock->companion) < 0 ? REASON_NO_RESOURCES : REASON_NONE;
+}
+
+static enum reason ask(struct sock *sock, int fd, enum request_type type, int flags)
+{
+    struct control_request request = daemon_request(sock, type);
+    struct reply *reply = scratch_take(sizeof *reply);
+    struct call call;
+
+    request.flags |= flags;
+    request.backlog = sock->shared->listener.backlog;
+
+    enum reason reason = reply ? daemon_call(sock, fd, request, &call) : REASON_NO_RESOURCES;
+    if (!reason) {
+        reason = await_answer(sock, &call, reply);
+        kernel(close, call.channel);
+        kernel(close, call.request);
+    }
+    scratch_give(reply);
+    return reason;
+}
+
+static enum reason enrol(struct sock *sock, int fd, bool new_settings)
+{
+    const struct shared_socket *shared = sock->shared;
+    enum reason reason = REASON_NONE;
+
+    if (shared->choices.mode == INSPACE_MODE_OFF)
+        reason = REASON_OFF;
+    else if (settings_malformed)
+        reason = REASON_BAD_SETTING;
+    else if (shared->reason == REASON_UNSUPPORTED_SOCKET)
+        reason = REASON_UNSUPPORTED_SOCKET;
+
+    if (!reason)
+        return ask(sock, fd, REQUEST_LISTEN, new_settings ? 0 : REQUEST_KEEPS_SETTINGS);
+    if (listener_is_served(sock))
+        ask(sock, fd, REQUEST_PAUSE, 0);
+    return reason;
+}
+
+static void conclude(struct sock *sock, enum reason reason)
+{
+    /* One process may be refused where another is served. */
+    if (reason != REASON_NO_PERMISSION || !listener_is_served(sock))
+        set_reason(sock, reason);
+    sock->listener.retry_at = reason && may_pass(reason) ? deadline_after_ms(RETRY_MS) : NEVER;
+    sock_catch_up(sock);
+    if (sock->listener.retry_at != NEVER && sock->listener.attended)
+        chores_add(sock);
+}
+
+void listener_register(struct sock *sock, int fd, bool new_settings)
+{
+    shared_lock(&sock->shared->receiver.lock);
+    conclude(sock, enrol(sock, fd, new_settings));
+    shared_unlock(&sock->shared->receiver.lock);
+}
+
+void listener_pause(struct sock *sock, int fd, enum reason reason)
+{
+    shared_lock(&sock->shared->receiver.lock);
+    if (listener_is_served(sock)) {
+        if (ask(sock, fd, REQUEST_PAUSE, 0) == REASON_DAEMON_SILENT)
+            socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+        set_reason(sock, reason);
+    }
+    shared_unlock(&sock->shared->receiver.lock);
+}
+
+/* A SYN-U that the kernel answered would get the server whitelisted as legacy, so we go first. */
+static int start_listening(struct sock *sock, int fd, int backlog)
+{
+    bool bound = socket_local(fd).port != 0;
+    bool first = sock_phase(sock) == PHASE_FRESH;
+    enum reason reason = bound ? enrol(sock, fd, first) : REASON_NONE;
+    int result = (int)kernel(listen, fd, backlog);
+
+    if (result == 0) {
+        sock->shared->local = socket_local(fd);
+        conclude(sock, bound ? reason : enrol(sock, fd, first));
+    } else if (first && bound && !reason) {
+        socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+        sock_set_companion(sock, -1);
+    }
+    return result;
+}
+
+int listener_listen(struct sock *sock, int fd, int backlog)
+{
+    enum phase phase = sock_refresh(sock, fd);
+
+    if (phase != PHASE_FRESH && phase != PHASE_LISTENING)
+        return phase == PHASE_ORDINARY ? PASS : -EINVAL;
+
+    shared_lock(&sock->shared->receiver.lock);
+    sock->shared->listener.backlog = backlog < 0 ? INT32_MAX : backlog;
+    int result = start_listening(sock, fd, backlog);
+    shared_unlock(&sock->shared->receiver.lock);
+    return result;
+}
+
+void listener_attend(struct sock *sock)
+{
+    if (!atomic_exchange(&sock->listener.attended, true) && sock->listener.retry_at != NEVER)
+        chores_add(sock);
+}
+
+int64_t listener_chore(struct sock *sock, int fd)
+{
+    int64_t due = sock->listener.retry_at;
+
+    if (due <= clock_now() && atomic_compare_exchange_strong(&sock->listener.retry_at, &due, NEVER))
+        listener_register(sock, fd, false);
+    return sock->listener.retry_at;
+}
+
+/* Another process may already have found a new daemon, and then the filter is that one's. */
+static void lose_queue(struct sock *sock, int fd)
+{
+    struct shared_socket *shared = sock->shared;
+
+    shared_lock(&shared->receiver.lock);
+    if (poll_now(private_fd(&sock->companion), POLLRDHUP)) {
+        if (listener_is_served(sock) &&
+            shared->listener.queue_cookie == sock->listener.queue_cookie) {
+            socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+            set_reason(sock, REASON_NO_DAEMON);
+        }
+        sock_set_companion(sock, -1);
+    }
+    shared_unlock(&shared->receiver.lock);
+}
+
+void listener_heard(struct sock *sock, int fd, int result)
+{
+    if (result == 0)
+        lose_queue(sock, fd);
+    listener_register(sock, fd, false);
+}
+
+bool listener_queue_ready(struct sock *sock, int fd, int events)
+{
+    int queue = private_fd(&sock->companion);
+    uint8_t type = REPLY_UPGRADED;
+
+    /* There, a false alarm costs one EAGAIN, which sharing a listener can bring anyway. */
+    if (sock->shared->nonblocking && !(events & (POLLHUP | POLLERR)))
+        return true;
+
+    shared_lock(&sock->shared->receiver.lock);
+    int result = (int)kernel(recvfrom, queue, &type, 1, MSG_PEEK | MSG_DONTWAIT);
+    if (type != REPLY_UPGRADED)
+        kernel(recvfrom, queue, &type, 1, MSG_DONTWAIT);
+    shared_unlock(&sock->shared->receiver.lock);
+
+    if (result == 0 || type != REPLY_UPGRADED)
+        listener_heard(sock, fd, result);
+    return result > 0 && type == REPLY_UPGRADED;
+}

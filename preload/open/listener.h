@@ -1,0 +1,34 @@
+/*
+ * A listener that the daemon serves. Its companion is the queue of Upgraded Connections; Ordinary
+ * ones wait in the kernel as ever.
+ */
+#pragma once
+
+#include "preload/sock.h"
+
+/* As listen. May return PASS. */
+int listener_listen(struct sock *sock, int fd, int backlog);
+
+/* Has the daemon serve it, or look again at its socket options. */
+void listener_register(struct sock *sock, int fd, bool new_settings);
+
+/* Gives SYN-Us back to the kernel, until some process accepts through the library. */
+void listener_pause(struct sock *sock, int fd, enum reason reason);
+
+/* This process takes its connections, so it is the one to find a restarted daemon. */
+void listener_attend(struct sock *sock);
+
+/* Returns when to call it again, or NEVER. */
+int64_t listener_chore(struct sock *sock, int fd);
+
+/* Acts on what the queue gave instead of a connection: its end (0), or a nudge. */
+void listener_heard(struct sock *sock, int fd, int result);
+
+/* Whether the queue's poll events mean that a connection waits. */
+bool listener_queue_ready(struct sock *sock, int fd, int events);
+
+bool listener_is_served(const struct sock *sock);
+
+/* As accept4. May return PASS. */
+int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size,
+                    int flags);

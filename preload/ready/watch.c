@@ -1,0 +1,287 @@
+#include "preload/ready/watch.h"
+
+#include "preload/base/memory.h"
+#include "preload/base/process.h"
+#include "preload/base/sys.h"
+#include "preload/descriptor.h"
+#include "preload/open/listener.h"
+#include "preload/ready/chores.h"
+
+enum {
+    BUCKET_BITS = 14,
+};
+
+static struct pool epolls = {.item_size = sizeof(struct epoll)};
+static struct pool watches = {.item_size = sizeof(struct watch)};
+static struct watch *buckets[1 << BUCKET_BITS];
+
+static struct watch **bucket_of(uint64_t data)
+{
+    return &buckets[data * 0x9E3779B97F4A7C15ULL >> (64 - BUCKET_BITS)];
+}
+
+static int control(const struct epoll *epoll, int operation, int fd, struct epoll_event event)
+{
+    return (int)kernel(epoll_ctl, epoll->object.fd, operation, fd, &event);
+}
+
+static void index_watch(struct watch *watch)
+{
+    struct watch **bucket = bucket_of(watch->event.data.u64);
+
+    watch->next_in_bucket = *bucket;
+    *bucket = watch;
+}
+
+static void unindex_watch(const struct watch *watch)
+{
+    struct watch **link = bucket_of(watch->event.data.u64);
+
+    while (*link != watch)
+        link = &(*link)->next_in_bucket;
+    *link = watch->next_in_bucket;
+}
+
+static void free_watch(struct watch *watch)
+{
+    struct watch **link = &watch->sock->watches;
+
+    while (*link != watch)
+        link = &(*link)->next_in_sock;
+    *link = watch->next_in_sock;
+    unindex_watch(watch);
+    list_remove(&watch->in_epoll);
+    watch->epoll->has_watches = !list_is_empty(&watch->epoll->watches);
+    pool_give(&watches, watch);
+}
+
+void epoll_created(int fd)
+{
+    process_lock();
+    struct epoll *epoll = pool_take(&epolls);
+
+    if (epoll) {
+        *epoll = (struct epoll){.object.kind = OBJECT_EPOLL};
+        list_init(&epoll->watches);
+        if (!descriptor_track(fd, &epoll->object))
+            pool_give(&epolls, epoll);
+    }
+    process_unlock();
+}
+
+void epoll_closed(struct epoll *epoll)
+{
+    while (!list_is_empty(&epoll->watches))
+        free_watch(container_of(epoll->watches.next, struct watch, in_epoll));
+    pool_give(&epolls, epoll);
+}
+
+void epoll_add_timer(struct epoll *epoll)
+{
+    struct epoll_event event = {EPOLLIN | EPOLLET, {.u64 = TOKEN | TOKEN_TIMER}};
+
+    if (epoll->timer_owner != process_id() &&
+        control(epoll, EPOLL_CTL_ADD, chores_timer(), event) == 0)
+        epoll->timer_owner = process_id();
+}
+
+struct watch *watch_by_data(const struct epoll *epoll, uint64_t data)
+{
+    struct watch *found = NULL;
+
+    for (struct watch *watch = *bucket_of(data); watch; watch = watch->next_in_bucket) {
+        if (watch->epoll != epoll || watch->event.data.u64 != data)
+            continue;
+        if (found)
+            return NULL;
+        found = watch;
+    }
+    return found;
+}
+
+struct watch *watch_by_sock(const struct epoll *epoll, const struct sock *sock)
+{
+    struct watch *watch = sock->watches;
+
+    while (watch && (watch->epoll != epoll || !watch->beside))
+        watch = watch->next_in_sock;
+    return watch;
+}
+
+/* 0 if the companion has no place in the set. */
+static uint32_t companion_events(const struct watch *watch)
+{
+    uint32_t events = watch->event.events;
+
+    switch (watch->sock->watched_phase) {
+    case PHASE_DEFERRED:
+        /* A channel is writable, so the next wait reports the socket, or releases its SYN-U. */
+        return watch->spent ? EPOLLIN : EPOLLIN | EPOLLOUT | (events & EPOLLET);
+    case PHASE_CONNECTING:
+        return EPOLLIN;
+    case PHASE_RETRYING:
+        return EPOLLOUT;
+    case PHASE_LISTENING:
+        if (watch->spent || !(events & (EPOLLIN | EPOLLRDNORM)))
+            return 0;
+        return EPOLLIN | (events & (EPOLLET | EPOLLEXCLUSIVE));
+    default:
+        return 0;
+    }
+}
+
+static void detach(struct watch *watch)
+{
+    if (watch->beside)
+        control(watch->epoll, EPOLL_CTL_DEL, private_fd(&watch->sock->companion), watch->event);
+    watch->beside = false;
+}
+
+static struct epoll_event armed_event(const struct watch *watch)
+{
+    return (struct epoll_event){watch->spent ? EPOLLONESHOT : watch->event.events,
+                                watch->event.data};
+}
+
+static void attach(struct watch *watch)
+{
+    struct sock *sock = watch->sock;
+    int companion = private_fd(&sock->companion);
+    struct epoll_event event = {companion_events(watch), {.u64 = TOKEN | (uint32_t)companion}};
+    bool hide = phase_is_pending(sock->watched_phase);
+
+    if (hide != watch->hidden)
+        control(watch->epoll, hide ? EPOLL_CTL_DEL : EPOLL_CTL_ADD, watch->fd, armed_event(watch));
+    watch->hidden = hide;
+    /* A process that shares the set may have added the same companion. */
+    if (!watch->beside && event.events && companion >= 0) {
+        int result = control(watch->epoll, EPOLL_CTL_ADD, companion, event);
+
+        watch->beside = result == 0 || result == -EEXIST;
+    }
+    if (sock->watched_phase == PHASE_LISTENING)
+        listener_attend(sock);
+    /* A thread may be waiting on the set already. */
+    if (hide || sock->chore.next)
+        epoll_add_timer(watch->epoll);
+}
+
+void watches_detach(struct sock *sock)
+{
+    for (struct watch *watch = sock->watches; watch; watch = watch->next_in_sock)
+        detach(watch);
+}
+
+void watches_attach(struct sock *sock)
+{
+    for (struct watch *watch = sock->watches; watch; watch = watch->next_in_sock)
+        attach(watch);
+}
+
+void watches_drop(struct sock *sock)
+{
+    while (sock->watches) {
+        /* After a fork, the set may be another process's too. */
+        if (sock->watches->generation == process_generation())
+            detach(sock->watches);
+        free_watch(sock->watches);
+    }
+}
+
+void watch_spend(struct watch *watch)
+{
+    if (!(watch->event.events & EPOLLONESHOT))
+        return;
+    watch->spent = true;
+    if (!watch->beside)
+        return;
+    detach(watch);
+    attach(watch);
+    if (!watch->hidden)
+        control(watch->epoll, EPOLL_CTL_MOD, watch->fd, armed_event(watch));
+}
+
+void watch_rearm(struct watch *watch)
+{
+    if (watch->event.events & EPOLLONESHOT)
+        control(watch->epoll, EPOLL_CTL_MOD, watch->fd, watch->event);
+}
+
+static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll_event *event)
+{
+    bool hide = phase_is_pending(sock->watched_phase) && table_kind(epoll_fd) == OBJECT_EPOLL;
+    int result = hide ? 0 : (int)kernel(epoll_ctl, epoll_fd, EPOLL_CTL_ADD, fd, event);
+
+    if (result < 0)
+        return result;
+    /* An inherited set. */
+    if (table_kind(epoll_fd) != OBJECT_EPOLL)
+        epoll_created(epoll_fd);
+
+    struct epoll *epoll = (struct epoll *)table_get(epoll_fd);
+    struct watch *watch = table_kind(epoll_fd) == OBJECT_EPOLL ? pool_take(&watches) : NULL;
+    if (!watch) {
+        kernel(epoll_ctl, epoll_fd, EPOLL_CTL_DEL, fd, event);
+        return -ENOMEM;
+    }
+    *watch = (struct watch){.epoll = epoll,
+                            .sock = sock,
+                            .next_in_sock = sock->watches,
+                            .event = *event,
+                            .fd = fd,
+                            .generation = process_generation(),
+                            .hidden = hide};
+    sock->watches = watch;
+    list_append(&epoll->watches, &watch->in_epoll);
+    epoll->has_watches = true;
+    index_watch(watch);
+    attach(watch);
+    return 0;
+}
+
+static int change_watch(struct watch *watch, int operation, const struct epoll_event *event)
+{
+    struct sock *sock = watch->sock;
+    int result = 0;
+
+    if (!watch->hidden)
+        result = (int)kernel(epoll_ctl, watch->epoll->object.fd, operation, watch->fd, event);
+    else if (operation != EPOLL_CTL_MOD && operation != EPOLL_CTL_DEL)
+        result = operation == EPOLL_CTL_ADD ? -EEXIST : -EINVAL;
+    if (result < 0)
+        return result;
+
+    /* Duplicates of a socket share one registration of its companion. */
+    watches_detach(sock);
+    if (operation == EPOLL_CTL_DEL) {
+        free_watch(watch);
+    } else {
+        unindex_watch(watch);
+        watch->event = *event;
+        watch->spent = false;
+        index_watch(watch);
+    }
+    watches_attach(sock);
+    return 0;
+}
+
+int watch_control(int epoll_fd, int operation, struct sock *sock, int fd,
+                  const struct epoll_event *event)
+{
+    int result = PASS;
+
+    if (!event && operation != EPOLL_CTL_DEL)
+        return PASS;
+    sock_catch_up(sock);
+    process_lock();
+
+    struct watch *watch = sock->watches;
+    while (watch && (&watch->epoll->object != table_get(epoll_fd) || watch->fd != fd))
+        watch = watch->next_in_sock;
+    if (watch)
+        result = change_watch(watch, operation, event);
+    else if (operation == EPOLL_CTL_ADD && sock->object.intercepted)
+        result = add_watch(epoll_fd, sock, fd, event);
+    process_unlock();
+    return result;
+}

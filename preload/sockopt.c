@@ -1,0 +1,188 @@
+#include "preload/sockopt.h"
+
+#include "preload/api.h"
+#include "preload/base/process.h"
+#include "preload/base/sys.h"
+#include "preload/open/listener.h"
+#include "preload/stream/peek.h"
+#include "preload/stream/stream.h"
+#include "preload/stream/urgent.h"
+
+#include <inspace.h>
+#include <limits.h>
+#include <netinet/tcp.h>
+#include <string.h>
+#include <sys/ioctl.h>
+
+#define OPTION(level, name) ((unsigned long)(unsigned)(level) << 32 | (unsigned)(name))
+
+static bool receives_frames(const struct sock *sock)
+{
+    return sock_phase(sock) == PHASE_UPGRADED && !sock->shared->receiver.bare;
+}
+
+/* While frames arrive, the kernel's own values of these two are ours: see stream_start. */
+static int set_receive_option(struct sock *sock, int fd, int name, const void *value,
+                              socklen_t size)
+{
+    struct shared_socket *shared = sock->shared;
+    int chosen;
+
+    if (!value || size < sizeof chosen)
+        return value ? -EINVAL : -EFAULT;
+    memcpy(&chosen, value, sizeof chosen);
+
+    shared_lock(&shared->receiver.lock);
+    if (name == SO_OOBINLINE) {
+        shared->choices.urgent_inline = chosen;
+        socket_set(fd, SOL_SOCKET, name, chosen || receives_frames(sock));
+    } else {
+        socket_set(fd, SOL_SOCKET, name, chosen);
+        chosen = socket_get(fd, SOL_SOCKET, name);
+        shared->choices.low_water = chosen > 0 ? chosen : 1;
+        shared->receiver.raised_low_water = 0;
+        if (receives_frames(sock))
+            socket_set(fd, SOL_SOCKET, name, 1);
+    }
+    shared_unlock(&shared->receiver.lock);
+    return 0;
+}
+
+/* Its offset would count our headers. Kernels before 6.9 refuse it for all of TCP. */
+static int set_peek_offset(struct sock *sock, int fd, const void *value, socklen_t size)
+{
+    if (receives_frames(sock) || phase_is_pending(sock_phase(sock)))
+        return -EOPNOTSUPP;
+
+    int result = (int)kernel(setsockopt, fd, SOL_SOCKET, SO_PEEK_OFF, value, size);
+    if (result == 0 && (sock_phase(sock) == PHASE_FRESH || sock_phase(sock) == PHASE_LISTENING)) {
+        listener_pause(sock, fd, REASON_UNSUPPORTED_SOCKET);
+        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
+    }
+    return result;
+}
+
+static int set_kernel_option(struct sock *sock, int fd, int level, int name, const void *value,
+                             socklen_t size)
+{
+    struct choices *choices = &sock->shared->choices;
+
+    switch (OPTION(level, name)) {
+    case OPTION(SOL_SOCKET, SO_OOBINLINE):
+    case OPTION(SOL_SOCKET, SO_RCVLOWAT):
+        return set_receive_option(sock, fd, name, value, size);
+    case OPTION(SOL_SOCKET, SO_PEEK_OFF):
+        return set_peek_offset(sock, fd, value, size);
+    case OPTION(SOL_SOCKET, SO_RCVTIMEO_OLD):
+    case OPTION(SOL_SOCKET, SO_RCVTIMEO_NEW):
+    case OPTION(SOL_SOCKET, SO_SNDTIMEO_OLD):
+    case OPTION(SOL_SOCKET, SO_SNDTIMEO_NEW):
+        choices->has_timeouts = true;
+        break;
+    case OPTION(SOL_SOCKET, SO_ATTACH_FILTER):
+    case OPTION(SOL_SOCKET, SO_ATTACH_BPF):
+    case OPTION(SOL_SOCKET, SO_LOCK_FILTER):
+        listener_pause(sock, fd, REASON_OWN_FILTER);
+        break;
+    case OPTION(SOL_SOCKET, SO_DETACH_FILTER):
+        if (listener_is_served(sock))
+            return -ENOENT;
+        break;
+    case OPTION(IPPROTO_TCP, TCP_ULP):
+        /* Kernel TLS would encrypt our headers. Libraries then do their own encryption. */
+        if (sock->object.intercepted && sock_phase(sock) == PHASE_UPGRADED)
+            return -ENOENT;
+        break;
+    default:
+        break;
+    }
+
+    int result = (int)kernel(setsockopt, fd, level, name, value, size);
+    if (result == 0 && OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT))
+        choices->fast_open = socket_get(fd, level, name) > 0;
+    return result;
+}
+
+int sockopt_set(struct sock *sock, int fd, int level, int name, const void *value, socklen_t size)
+{
+    if (level == SOL_INSPACE)
+        return api_set(sock, fd, name, value, size);
+
+    int result = set_kernel_option(sock, fd, level, name, value, size);
+    /* The daemon makes the children, so it must know what they inherit. */
+    if (result == 0 && sock_phase(sock) == PHASE_LISTENING)
+        listener_register(sock, fd, false);
+    return result;
+}
+
+static int give_number(int number, void *value, socklen_t *size)
+{
+    *size = (socklen_t)size_min(*size, sizeof number);
+    memcpy(value, &number, *size);
+    return 0;
+}
+
+static int get_tcp_info(const struct sock *sock, int fd, void *value, socklen_t *size)
+{
+    int result = (int)kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, value, size);
+
+    if (result == 0 && *size > 0 && phase_is_pending(sock_phase(sock)))
+        *(uint8_t *)value = TCP_SYN_SENT;
+    return result;
+}
+
+int sockopt_get(struct sock *sock, int fd, int level, int name, void *value, socklen_t *size)
+{
+    const struct choices *choices = &sock->shared->choices;
+
+    if (level == SOL_INSPACE)
+        return api_get(sock, fd, name, value, size);
+    if (!size || *size > INT_MAX)
+        return PASS;
+    if (OPTION(level, name) == OPTION(SOL_SOCKET, SO_GET_FILTER) && listener_is_served(sock)) {
+        *size = 0;
+        return 0;
+    }
+    if (!value)
+        return PASS;
+
+    switch (OPTION(level, name)) {
+    case OPTION(SOL_SOCKET, SO_ERROR):
+        sock_refresh(sock, fd);
+        return sock->shared->error ? give_number(sock_take_error(sock), value, size) : PASS;
+    case OPTION(SOL_SOCKET, SO_OOBINLINE):
+        return receives_frames(sock) ? give_number(choices->urgent_inline, value, size) : PASS;
+    case OPTION(SOL_SOCKET, SO_RCVLOWAT):
+        return receives_frames(sock) ? give_number(choices->low_water, value, size) : PASS;
+    case OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT):
+        return choices->fast_open ? give_number(1, value, size) : PASS;
+    case OPTION(IPPROTO_TCP, TCP_INFO):
+        sock_refresh(sock, fd);
+        return get_tcp_info(sock, fd, value, size);
+    case OPTION(IPPROTO_TCP, TCP_ZEROCOPY_RECEIVE):
+        return receives_frames(sock) ? -EOPNOTSUPP : PASS;
+    default:
+        return PASS;
+    }
+}
+
+int sockopt_ioctl(struct sock *sock, int fd, unsigned long request, int *value)
+{
+    if (request == FIONBIO) {
+        int result = (int)kernel(ioctl, fd, request, value);
+
+        if (result == 0)
+            sock->shared->nonblocking = *value;
+        return result;
+    }
+    if ((request != FIONREAD && request != SIOCATMARK) || !value)
+        return PASS;
+    sock_refresh(sock, fd);
+    if (!receives_frames(sock))
+        return PASS;
+
+    int result = request == FIONREAD ? peek_count(sock, fd) : urgent_at_mark(sock, fd);
+    if (result >= 0)
+        *value = result;
+    return result < 0 ? result : 0;
+}

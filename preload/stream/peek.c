@@ -1,0 +1,169 @@
+#include "preload/stream/peek.h"
+
+#include "preload/base/memory.h"
+#include "preload/base/process.h"
+#include "preload/base/sys.h"
+#include "preload/stream/intake.h"
+#include "preload/stream/stream.h"
+#include "preload/stream/urgent.h"
+
+#include <limits.h>
+#include <sys/ioctl.h>
+
+struct survey {
+    size_t skip; /* payload octets to leave out */
+    size_t wanted;
+    struct span *out;
+    size_t found;
+    size_t frame_left; /* payload that the last frame seen has yet to bring */
+};
+
+static void walk(const struct sock *sock, struct bytes octets, struct survey *survey)
+{
+    struct deframer copy = *intake_deframer(sock);
+    struct span out = survey->out ? *survey->out : (struct span){0};
+    struct deframed item;
+    size_t skip = survey->skip;
+
+    survey->found = 0;
+    while (survey->found < survey->wanted && deframer_next(&copy, &octets, &item)) {
+        skip -= bytes_take(&item.payload, skip).size;
+        item.payload.size = size_min(item.payload.size, survey->wanted - survey->found);
+        span_write(&out, item.payload);
+        survey->found += item.payload.size;
+    }
+    survey->frame_left = deframer_payload_ahead(&copy);
+}
+
+/* Peeks further and further, until it has enough or has seen all. Returns the octets seen. */
+static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
+{
+    uint8_t small[INTAKE_STEP];
+    size_t size = survey->wanted + FRAME_JUMBO_HEADER_SIZE + 1;
+
+    if (size > sizeof small)
+        size = size_min(2 * size, (size_t)socket_query(fd, FIONREAD) + 1);
+    for (;; size *= 4) {
+        uint8_t *octets = size <= sizeof small ? small : scratch_take(size);
+        ssize_t seen =
+            octets ? read_now(sock, fd, (struct iovec){octets, size}, MSG_PEEK) : -ENOMEM;
+
+        if (seen > 0)
+            walk(sock, (struct bytes){octets, (size_t)seen}, survey);
+        if (octets != small)
+            scratch_give(octets);
+        if (seen < (ssize_t)size || survey->found == survey->wanted)
+            return seen;
+    }
+}
+
+/* Returns the octets seen, or as recv does. Headers in front of the payload may be consumed. */
+static ssize_t look(struct sock *sock, int fd, struct survey *survey)
+{
+    const struct deframer *deframer = intake_deframer(sock);
+
+    if (deframer_payload_ahead(deframer) == 0 && !deframer->fault) {
+        ssize_t result = take_survey(sock, fd, survey);
+
+        if (result < 0 || survey->found > 0)
+            return result;
+        result = intake_skim(sock, fd);
+        if (result <= 0)
+            return result;
+    }
+    if (deframer->fault)
+        return sock->shared->error ? -sock_take_error(sock) : take_survey(sock, fd, survey);
+
+    enum next_octet next = urgent_look(sock, fd);
+    survey->skip = next == NEXT_URGENT && !sock->shared->choices.urgent_inline;
+    return next == NEXT_NONE ? -EAGAIN : take_survey(sock, fd, survey);
+}
+
+/*
+ * Has the kernel keep quiet until `missing` more octets come, lest a level-triggered wait spin on
+ * what is there. False if it will not: more has come, the stream has ended, or the buffer is full.
+ */
+static bool await_more(struct sock *sock, int fd, size_t seen, size_t missing)
+{
+    sock->shared->receiver.raised_low_water = (int32_t)size_min(seen + missing, INT_MAX);
+    socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, sock->shared->receiver.raised_low_water);
+    return !poll_now(fd, POLLIN);
+}
+
+ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target)
+{
+    struct survey survey = {.wanted = size, .out = out};
+    ssize_t seen = look(sock, fd, &survey);
+
+    if (seen > 0 && survey.found < target) {
+        if (await_more(sock, fd, (size_t)seen, target - survey.found))
+            return -EAGAIN;
+        seen = look(sock, fd, &survey);
+    }
+    if (seen <= 0 || survey.found > 0)
+        return seen <= 0 ? seen : (ssize_t)survey.found;
+    return poll_now(fd, POLLRDHUP) ? 0 : -EAGAIN;
+}
+
+void low_water_reset(struct sock *sock, int fd)
+{
+    if (sock->shared->receiver.raised_low_water) {
+        socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, 1);
+        sock->shared->receiver.raised_low_water = 0;
+    }
+}
+
+int peek_count(struct sock *sock, int fd)
+{
+    const struct shared_socket *shared = sock->shared;
+    int queued = socket_query(fd, FIONREAD);
+    struct survey survey = {.wanted = (size_t)queued};
+
+    if (queued <= 0)
+        return queued;
+    receiver_lock(sock, fd);
+    low_water_reset(sock, fd);
+    ssize_t seen = look(sock, fd, &survey);
+    intake_keep_error(sock, seen);
+
+    /* A peek ends at an urgent mark. In line, the count does not, and we add what we can know. */
+    if (seen > 0 && shared->choices.urgent_inline && (poll_now(fd, POLLPRI) & POLLPRI))
+        survey.found += size_min((size_t)(socket_query(fd, FIONREAD) - seen), survey.frame_left);
+    bool at_mark = survey.skip || (shared->receiver.urgent & URGENT_TAKEN);
+    shared_unlock(&sock->shared->receiver.lock);
+    return at_mark ? 0 : (int)survey.found;
+}
+
+/* As recv, with no octets taken. */
+static ssize_t check_payload(struct sock *sock, int fd)
+{
+    struct survey survey = {.wanted = (size_t)sock->shared->choices.low_water};
+
+    if (process_is_sandboxed()) {
+        ssize_t result = intake_skim(sock, fd);
+
+        return result <= 0 || poll_now(fd, POLLIN) ? result : -EAGAIN;
+    }
+    if (deframer_payload_ahead(intake_deframer(sock)) > 0 && survey.wanted == 1) {
+        enum next_octet next = urgent_look(sock, fd);
+
+        if (next != NEXT_URGENT)
+            return next == NEXT_NORMAL ? 1 : -EAGAIN;
+    }
+
+    ssize_t seen = look(sock, fd, &survey);
+    if (seen <= 0 || survey.found == survey.wanted)
+        return seen;
+    return await_more(sock, fd, (size_t)seen, survey.wanted - survey.found) ? -EAGAIN : seen;
+}
+
+bool peek_readable(struct sock *sock, int fd)
+{
+    const struct shared_receiver *receiver = &sock->shared->receiver;
+
+    receiver_lock(sock, fd);
+    ssize_t result = receiver->bare || receiver->deframer.fault ? 1 : check_payload(sock, fd);
+    intake_keep_error(sock, result);
+    shared_unlock(&sock->shared->receiver.lock);
+    return result != -EAGAIN;
+}

@@ -1,0 +1,20 @@
+/* Looking at payload without taking it: MSG_PEEK, FIONREAD and readiness. */
+#pragma once
+
+#include "preload/base/span.h"
+#include "preload/sock.h"
+
+/*
+ * Under the receiver's lock. Copies up to `size` octets to `out`, which may be NULL, and returns
+ * as recv does. With fewer than `target`, it is -EAGAIN for as long as more can come.
+ */
+ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target);
+
+/* Likewise. Looking may raise the kernel's SO_RCVLOWAT, and taking octets must undo that. */
+void low_water_reset(struct sock *sock, int fd);
+
+/* As FIONREAD. */
+int peek_count(struct sock *sock, int fd);
+
+/* The kernel says that the socket is readable: would it, without our headers? */
+bool peek_readable(struct sock *sock, int fd);

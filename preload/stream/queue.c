@@ -1,0 +1,50 @@
+#include "preload/stream/queue.h"
+
+#include "preload/store.h"
+
+#include <string.h>
+
+/* A ring whose records are never split: the last one runs on into the rest of the shelf. */
+enum {
+    QUEUE_SIZE = SHELF_SIZE / 2,
+    RECORD_HEAD = offsetof(struct inspace_option, data),
+};
+
+bool queue_has_room(const struct sock *sock, size_t octets)
+{
+    /* At worst, one long option ends, and empty ones follow it. */
+    size_t worst = sizeof(struct inspace_option) + (octets / 2) * RECORD_HEAD;
+
+    return sock->shared->receiver.queue_size + worst <= QUEUE_SIZE;
+}
+
+bool queue_push(struct sock *sock, uint64_t offset, const struct tcp_option *option)
+{
+    struct shared_receiver *receiver = &sock->shared->receiver;
+    struct inspace_option record = {offset, option->kind, (uint8_t)option->data.size, {0}};
+    struct bytes octets = {(const uint8_t *)&record, RECORD_HEAD + option->data.size};
+
+    bytes_put(record.data, option->data);
+    if (receiver->queue_size + octets.size > QUEUE_SIZE ||
+        !store_write(sock, SHELF_QUEUE, (receiver->queue_head + receiver->queue_size) % QUEUE_SIZE,
+                     octets))
+        return false;
+    receiver->queue_size += (uint32_t)octets.size;
+    return true;
+}
+
+bool queue_pop(struct sock *sock, struct inspace_option *out)
+{
+    struct shared_receiver *receiver = &sock->shared->receiver;
+
+    memset(out, 0, sizeof *out);
+    if (receiver->queue_size == 0 ||
+        !store_read(sock, SHELF_QUEUE, receiver->queue_head, out, RECORD_HEAD) ||
+        !store_read(sock, SHELF_QUEUE, receiver->queue_head + RECORD_HEAD, out->data, out->size))
+        return false;
+
+    uint32_t size = RECORD_HEAD + out->size;
+    receiver->queue_size -= size;
+    receiver->queue_head = receiver->queue_size ? (receiver->queue_head + size) % QUEUE_SIZE : 0;
+    return true;
+}
