@@ -15,7 +15,7 @@ enum {
     RECEIVE_BUFFER_LOCK = 2,
 };
 
-/* IP_TOS changes the priority, so that comes after it. The repair sets SO_REUSEADDR and the MSS. */
+/* The repair sets SO_REUSEADDR and the MSS. */
 static const struct name {
     int level;
     int name;
@@ -63,7 +63,6 @@ static const struct name {
     {SOL_SOCKET, SO_MAX_PACING_RATE},
     {SOL_SOCKET, SO_OOBINLINE},
     {SOL_SOCKET, SO_PEEK_OFF},
-    {SOL_SOCKET, SO_PRIORITY},
     {SOL_SOCKET, SO_RCVLOWAT},
     {SOL_SOCKET, SO_RCVTIMEO},
     {SOL_SOCKET, SO_REUSEPORT},
@@ -143,6 +142,10 @@ bool inheritance_apply(const struct inheritance *inheritance, int child)
         if (setsockopt(child, setting->name.level, setting->name.name, setting->value,
                        setting->size) != 0)
             return false;
+
+        /* That has set the priority too, which the kernel's children do not inherit. */
+        if (setting->name.level == IPPROTO_IP && setting->name.name == IP_TOS)
+            sockopt_set(child, SOL_SOCKET, SO_PRIORITY, 0);
     }
     return set_buffer(child, SO_SNDBUFFORCE, SO_SNDBUF, inheritance->send_buffer) &&
            set_buffer(child, SO_RCVBUFFORCE, SO_RCVBUF, inheritance->receive_buffer);
