@@ -46,6 +46,7 @@ int cli_fail(enum status status, const char *format, ...) G_GNUC_PRINTF(2, 3);
 int cli_usage_error(const struct verb *verb, const char *format, ...) G_GNUC_PRINTF(2, 3);
 
 extern const struct verb verb_doctor;
+extern const struct verb verb_forward;
 extern const struct verb verb_run;
 extern const struct verb verb_service;
 extern const struct verb verb_systemd_run;

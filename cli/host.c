@@ -54,24 +54,37 @@ char *host_daemon_path(void)
     return find_own_file("inspaced", INSTALL_SBINDIR, "../daemon");
 }
 
-int host_try_daemon(const char *socket_path)
+int host_dial_daemon(const char *socket_path)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
 
-    if (g_strlcpy(address.sun_path, socket_path, sizeof address.sun_path) >=
-        sizeof address.sun_path)
-        return ENAMETOOLONG;
+    if (strlen(socket_path) >= sizeof address.sun_path) {
+        errno = ENAMETOOLONG;
+        return -1;
+    }
+    g_strlcpy(address.sun_path, socket_path, sizeof address.sun_path);
 
     int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return errno;
 
-    /* EAGAIN is a full backlog, so there is a daemon. */
-    bool listens = connect(fd, (struct sockaddr *)&address, sizeof address) == 0 || errno == EAGAIN;
-    int error = listens ? 0 : errno;
+    if (fd < 0 || connect(fd, (struct sockaddr *)&address, sizeof address) == 0)
+        return fd;
+
+    int error = errno;
 
     close(fd);
-    return error;
+    errno = error;
+    return -1;
+}
+
+int host_try_daemon(const char *socket_path)
+{
+    int fd = host_dial_daemon(socket_path);
+
+    /* EAGAIN is a full backlog, so there is a daemon. */
+    if (fd < 0)
+        return errno == EAGAIN ? 0 : errno;
+    close(fd);
+    return 0;
 }
 
 static char *shell_word(const char *text)

@@ -10,6 +10,9 @@
 char *host_library_path(void);
 char *host_daemon_path(void);
 
+/* A non-blocking connection to the daemon's socket, or -1 with errno set. */
+int host_dial_daemon(const char *socket_path);
+
 /* 0 if something listens on the daemon's socket, or else the errno. */
 int host_try_daemon(const char *socket_path);
 

@@ -20,6 +20,7 @@ cli_sources = files(
   'whitelist.c',
   'wrap.c',
 )
+subdir('forward')
 
 # The command keeps only the way from one to another, so an installed tree can be moved.
 install_dirs = []

@@ -4,6 +4,7 @@
 #include "daemon/client/client.h"
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
+#include "daemon/forward/forward.h"
 #include "daemon/net/raw.h"
 #include "daemon/privilege.h"
 #include "daemon/server/server.h"
@@ -37,7 +38,8 @@ static bool start_parts(struct daemon *daemon, GError **error)
     daemon->clients = clients_new(daemon);
     daemon->admin = admin_new(daemon, client_prober);
     daemon->server = server_new(daemon, error);
-    return daemon->server != NULL;
+    daemon->forwards = daemon->server ? forwards_new(daemon, error) : NULL;
+    return daemon->forwards != NULL;
 }
 
 static void do_nothing(uv_work_t *work)
@@ -82,6 +84,7 @@ void daemon_stop(struct daemon *daemon)
 {
     g_clear_pointer(&daemon->control_socket, control_socket_close);
     g_clear_pointer(&daemon->admin, admin_free);
+    g_clear_pointer(&daemon->forwards, forwards_free);
     g_clear_pointer(&daemon->clients, clients_free);
     g_clear_pointer(&daemon->server, server_free);
     sessions_close_all(daemon);

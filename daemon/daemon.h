@@ -20,6 +20,7 @@ struct daemon {
     struct raw *raw;
     struct clients *clients;
     struct server *server;
+    struct forwards *forwards;
     struct admin *admin;
     struct users *users;
     GHashTable *sessions; /* a set */

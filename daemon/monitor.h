@@ -20,6 +20,7 @@
     X(COOKIES_ACCEPTED, "cookies_accepted", "cookies accepted")                                    \
     X(COOKIES_REJECTED, "cookies_rejected", "cookies rejected")                                    \
     X(BAD_SEGMENTS, "bad_segments", "malformed segments")                                          \
+    X(FORWARDED, "handshakes_forwarded", "handshakes forwarded")                                   \
     X(SESSIONS, "sessions", "sessions open")                                                       \
     X(CALLS, "calls", "connects under way")                                                        \
     X(LISTENERS, "listeners", "listeners served")                                                  \

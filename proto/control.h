@@ -72,6 +72,12 @@ enum request_type {
      * kernel. The queue stays, and gets a REPLY_NUDGE. Answered with REPLY_DECLINED.
      */
     REQUEST_PAUSE,
+
+    /*
+     * §2.3.3: pass the SYN that a REPLY_HELD announced on to `peer`, from this socket, and pass
+     * the answer back. If the client completes that handshake, the reply is REPLY_FORWARDED.
+     */
+    REQUEST_FORWARD,
 };
 
 enum request_flag {
@@ -81,6 +87,7 @@ enum request_flag {
     REQUEST_KEEPS_FRAMES = 1 << 3,   /* do not confirm a ModeSwitch request */
     REQUEST_EXPLICITLY = 1 << 4,     /* the program asked for Inner Space on this very socket */
     REQUEST_KEEPS_SETTINGS = 1 << 5, /* LISTEN: if already served, keep its settings and options */
+    REQUEST_FORWARDS = 1 << 6,       /* LISTEN: answer nothing, and queue REPLY_HELDs instead */
 };
 
 /* Followed by the prefix and suffix options, unpadded. */
@@ -91,10 +98,13 @@ struct control_request {
     uint8_t handshake;
     uint8_t prefer;
     uint8_t layout;
-    struct endpoint peer; /* CONNECT */
-    uint32_t scope_id;    /* CONNECT */
-    int32_t backlog;      /* LISTEN: as given to listen, or -1 to ask the socket */
-    int32_t pid;          /* for display only: a session outlives the process that opened it */
+    struct endpoint peer; /* CONNECT, FORWARD */
+    uint32_t scope_id;    /* CONNECT, FORWARD */
+    union {
+        int32_t backlog; /* LISTEN: as given to listen, or -1 to ask the socket */
+        uint32_t ticket; /* FORWARD */
+    };
+    int32_t pid; /* for display only: a session outlives the process that opened it */
     uint16_t prefix_size;
     uint16_t suffix_size;
 };
@@ -108,6 +118,8 @@ enum reply_type {
     REPLY_FAILED,    /* the socket is as it came, and connect fails with `error` */
     REPLY_LISTENING, /* the accept queue is attached */
     REPLY_NUDGE,     /* on an accept queue: whoever reads this accepts, so it should resume */
+    REPLY_HELD,      /* on an accept queue: a SYN waits for a REQUEST_FORWARD with `ticket` */
+    REPLY_FORWARDED, /* the socket is connected, and the client's connection is attached */
 };
 
 /* Where the handshake left one direction of an Upgraded Connection. */
@@ -125,7 +137,10 @@ struct control_reply {
     uint16_t error;
     struct endpoint local;
     struct endpoint peer;
-    struct stream_start received;
+    union {
+        struct stream_start received;
+        uint32_t ticket; /* HELD */
+    };
     struct stream_start sent;
     uint16_t prefix_size;
     uint16_t suffix_size;

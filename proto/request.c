@@ -15,7 +15,7 @@ static bool take_head(struct bytes *message, void *head, size_t size)
 
 static bool in_range(const struct control_request *head)
 {
-    return head->type >= REQUEST_CONNECT && head->type <= REQUEST_PAUSE &&
+    return head->type >= REQUEST_CONNECT && head->type <= REQUEST_FORWARD &&
            head->mode <= INSPACE_MODE_OFF && head->handshake <= INSPACE_HANDSHAKE_EXPLICIT &&
            head->prefer <= INSPACE_PREFER_SPACE && head->layout <= INSPACE_LAYOUT_TAIL;
 }

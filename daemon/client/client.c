@@ -1,6 +1,7 @@
 #include "daemon/client/clients.h"
 #include "daemon/client/fast_open.h"
 #include "daemon/client/handshake.h"
+#include "daemon/forward/forward.h"
 #include "daemon/net/raw.h"
 #include "proto/filter.h"
 
@@ -31,10 +32,13 @@ static struct handshake *find(const struct clients *clients, const struct endpoi
 
 static void on_segment(void *context, const struct segment *segment, const struct arrival *arrival)
 {
-    struct handshake *handshake = find(context, &segment->destination, &segment->source);
+    const struct clients *clients = context;
+    struct handshake *handshake = find(clients, &segment->destination, &segment->source);
 
     if (handshake)
         handshake_receive(handshake, segment, arrival->device);
+    else
+        forward_hear_target(clients->daemon->forwards, segment, arrival->device);
 }
 
 static void on_icmp_error(void *context, const struct icmp_error *error)

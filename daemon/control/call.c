@@ -5,6 +5,7 @@
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
 #include "daemon/daemon.h"
+#include "daemon/forward/forward.h"
 #include "daemon/monitor.h"
 #include "daemon/server/server.h"
 #include "proto/request.h"
@@ -20,6 +21,7 @@ static void (*const handlers[])(struct call *call, int socket) = {
     [REQUEST_CONNECT] = client_connect,
     [REQUEST_LISTEN] = server_listen,
     [REQUEST_PAUSE] = server_pause,
+    [REQUEST_FORWARD] = forward_begin,
 };
 
 static unsigned call_cost(size_t options_size)
@@ -62,7 +64,8 @@ static enum reason admit(struct session *session, const struct request *request,
     if (user_is_cut_off(session->user))
         return REASON_NO_PERMISSION;
     if (session->listener_cookie &&
-        (cookie != session->listener_cookie || request->head.type == REQUEST_CONNECT))
+        (cookie != session->listener_cookie || request->head.type == REQUEST_CONNECT ||
+         request->head.type == REQUEST_FORWARD))
         return REASON_NO_PERMISSION;
     if (!user_charge(session->user, call_cost(request->prefix.size + request->suffix.size)))
         return REASON_DAEMON_FULL;

@@ -295,10 +295,23 @@ static void give_to(int fd, uid_t owner)
         refused = fchown(fd, owner, (gid_t)-1) != 0 && errno == EPERM;
 }
 
-static int open_socket(const struct approach *approach, const struct acceptance *acceptance)
+int child_socket(const struct approach *approach)
 {
     const struct listener_socket *parent = &approach->listener->socket;
-    struct socket_facts facts = parent->facts;
+    int fd = socket(parent->facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+    if (fd < 0)
+        return -1;
+    give_to(fd, approach->owner);
+    if (inheritance_apply(parent->inheritance, fd))
+        return fd;
+    close(fd);
+    return -1;
+}
+
+static int open_socket(const struct approach *approach, const struct acceptance *acceptance)
+{
+    struct socket_facts facts = approach->listener->socket.facts;
     struct repair repair = {
         .local = acceptance->local,
         .peer = acceptance->peer,
@@ -314,13 +327,12 @@ static int open_socket(const struct approach *approach, const struct acceptance 
         .unacknowledged = acceptance->unacknowledged,
         .report_ack = !acceptance->early,
     };
-    int fd = socket(facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    int fd = child_socket(approach);
 
     if (fd < 0)
         return -1;
     facts.unshared = true;
-    give_to(fd, approach->owner);
-    if (inheritance_apply(parent->inheritance, fd) && repair_connect(fd, &facts, &repair) == 0)
+    if (repair_connect(fd, &facts, &repair) == 0)
         return fd;
     close(fd);
     return -1;

@@ -1,4 +1,7 @@
 /* Segments that listeners hide from the kernel, and what each is answered with. */
+#include "daemon/control/message.h"
+#include "daemon/control/session.h"
+#include "daemon/forward/forward.h"
 #include "daemon/monitor.h"
 #include "daemon/net/secret.h"
 #include "daemon/server/private.h"
@@ -130,6 +133,27 @@ static bool admit(struct visit *visit, const struct syn_u *syn)
     }
 }
 
+/* §2.3.3: a forwarder's listener answers nothing itself. False for any other. */
+static bool hold_for_forwarder(const struct approach *approach, const struct segment *syn)
+{
+    struct listener *listener = approach->listener;
+    struct control_reply reply;
+
+    if (!(listener->settings.flags & REQUEST_FORWARDS))
+        return false;
+
+    const struct entrance entrance = {listener->user, listener->socket.facts, approach->routing,
+                                      child_socket(approach)};
+
+    memset(&reply, 0, sizeof reply);
+    reply.type = REPLY_HELD;
+    reply.ticket = forward_hold(listener->server->daemon->forwards, &entrance, syn);
+    if (!reply.ticket || !message_send_reply(listener->queue.current->fd, &reply, (struct bytes){0},
+                                             (struct bytes){0}, -1))
+        monitor_count(COUNTER_SYN_US_DROPPED, 1);
+    return true;
+}
+
 static void on_syn_u(struct server *server, const struct syn_u *syn, const struct arrival *arrival)
 {
     struct child *child = child_find(server, syn->segment);
@@ -139,6 +163,8 @@ static void on_syn_u(struct server *server, const struct syn_u *syn, const struc
         !find_listener(server, syn->segment, arrival, &visit))
         return;
     monitor_count(COUNTER_SYN_US_RECEIVED, 1);
+    if (hold_for_forwarder(&visit.approach, syn->segment))
+        return;
     if (!prepare_responder(&visit, syn->segment) || !admit(&visit, syn))
         monitor_count(COUNTER_SYN_US_DROPPED, 1);
 }
@@ -149,7 +175,7 @@ static void on_syn_o(struct server *server, const struct segment *syn,
     struct segment reset = segment_reset(syn);
     struct visit visit;
 
-    if (find_listener(server, syn, arrival, &visit))
+    if (find_listener(server, syn, arrival, &visit) && !hold_for_forwarder(&visit.approach, syn))
         raw_send(server->daemon->raw, &reset, &visit.approach.routing);
 }
 
@@ -178,8 +204,11 @@ static void on_echo(struct server *server, const struct segment *echo,
 
 void server_on_segment(void *context, const struct segment *segment, const struct arrival *arrival)
 {
+    const struct server *server = context;
     struct syn_u syn;
 
+    if (forward_hear_client(server->daemon->forwards, segment))
+        return;
     switch (opening_classify(segment, &syn)) {
     case OPENING_SYN_U:
         on_syn_u(context, &syn, arrival);

@@ -93,6 +93,9 @@ struct child *child_find(struct server *server, const struct segment *segment);
 /* Whether the daemon's limits leave room for one more, with about this much to remember. */
 bool child_fits(const struct listener *listener, size_t size);
 
+/* An unconnected socket with the listener's options, or -1. */
+int child_socket(const struct approach *approach);
+
 /* Makes the socket that `answer` describes, and then sends its segment: a SYN/ACK-U or an ACK. */
 bool child_start(const struct approach *approach, const struct answer *answer);
 

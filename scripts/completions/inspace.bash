@@ -13,6 +13,7 @@ _inspace_flags() {
     run) echo "$settings" ;;
     service) echo "$settings --user" ;;
     whitelist) echo --state --all ;;
+    connections) echo --all ;;
     watch) echo --count ;;
     probe) echo --force ;;
     esac
@@ -39,7 +40,8 @@ _inspace_services() {
 
 _inspace_operand() {
     case $1/$2 in
-    /) _inspace_offer "status run systemd-run service whitelist connections watch probe doctor" ;;
+    /) _inspace_offer "status run systemd-run service whitelist connections watch probe doctor
+        forward" ;;
     service/) _inspace_offer "enable disable" ;;
     service/*) _inspace_offer "$(_inspace_services)" ;;
     whitelist/) _inspace_offer "list show add remove flush export import" ;;

@@ -1,0 +1,1 @@
+cli_sources += files('bridge.c', 'forward.c', 'loop.c', 'upgrade.c')

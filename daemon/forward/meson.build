@@ -1,0 +1,1 @@
+daemon_sources += files('crossing.c', 'forward.c', 'onward.c')
