@@ -1,0 +1,208 @@
+"""The package and `meson install`, on throwaway machines that run a real systemd."""
+
+import json
+import re
+
+import pytest
+
+from shipping.machine import boot, eventually, fetch, serve_page
+
+pytestmark = [pytest.mark.slow, pytest.mark.root, pytest.mark.unsanitized]
+
+UPGRADED = ("a page", "upgraded")
+DROP_IN = "/etc/systemd/system/{}.service.d/zz-inspace.conf"
+INSTALLED = [
+    "bin/inspace", "sbin/inspaced", "lib/*/libinspace.so", "include/inspace.h",
+    "lib/*/pkgconfig/inspace.pc", "lib/systemd/system/inspaced.service",
+    "lib/systemd/system/inspaced.socket", "lib/sysusers.d/inspace.conf",
+    "share/man/man1/inspace.1*", "share/man/man7/inspace.7*", "share/man/man8/inspaced.8*",
+    "share/bash-completion/completions/inspace", "share/zsh/*/_inspace",
+]
+
+
+def assert_installed(machine, prefix):
+    machine.sh(f"cd {prefix}; ls {' '.join(INSTALLED)}")
+
+
+@pytest.fixture
+def bare(shared):
+    with boot(shared) as machine:
+        machine.sh("useradd -m member; useradd -m outsider")
+        yield machine
+        print(machine.sh("journalctl --no-pager -n 40").stdout)
+
+
+@pytest.fixture
+def machine(bare):
+    """With the package, but not the clone that it came from."""
+    bare.sh("rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg -i /mnt/inspace.deb; umount /mnt/ -l")
+    bare.sh("usermod -aG inspace member")
+    return bare
+
+
+def test_the_package_has_everything_and_passes_lintian(bare):
+    bare.sh("lintian --allow-root --fail-on error,warning /mnt/inspace.deb")
+    bare.sh("rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg -i /mnt/inspace.deb")
+    assert_installed(bare, "/usr")
+    bare.sh("systemd-analyze verify inspaced.socket inspaced.service")
+    bare.write("/tmp/a.c", "#include <inspace.h>\nint main(void) { return !SOL_INSPACE; }")
+    bare.sh("cc $(pkgconf --cflags --libs inspace) -o /tmp/a /tmp/a.c; /tmp/a")
+    bare.sh("test -f $(pkgconf --variable=preload inspace)")
+
+
+def test_a_bare_preload_works_for_root_and_members_and_others_are_told_why_not(machine):
+    serve_page(machine)
+    assert fetch(machine) == UPGRADED
+    assert fetch(machine, user="member") == UPGRADED
+    assert fetch(machine, url="http://[::1]:81/", user="member") == UPGRADED
+    assert fetch(machine, "inspace run", user="member") == UPGRADED
+    machine.sh("inspace doctor", user="member")
+
+    assert fetch(machine, user="outsider") == ("a page", "no-permission")
+    on_terminal = "script -qec 'LD_PRELOAD=libinspace.so curl -s 127.0.0.1:81' /dev/null"
+    assert "group inspace" in machine.sh(on_terminal, user="outsider").stdout
+    remedy = "usermod -aG inspace outsider"
+    assert remedy in machine.sh("inspace run true", user="outsider").stderr
+    assert remedy in machine.sh("inspace doctor", user="outsider", check=False).stdout
+
+
+def test_the_daemon_starts_on_first_use_with_few_privileges(machine):
+    assert machine.show("inspaced.service", "ActiveState") == "inactive"
+    machine.sh("inspace status")
+    eventually(lambda: machine.show("inspaced.service", "SubState") == "running", "readiness")
+    pid = machine.show("inspaced.service", "MainPID")
+    status = dict(re.findall(r"(\w+):\t(\w+)", machine.sh(f"cat /proc/{pid}/status").stdout))
+    assert status["Uid"] == machine.sh("id -u inspace").stdout.strip() != "0"
+    assert machine.sh(f"capsh --decode={status['CapBnd']}").stdout.strip().endswith(
+        "=cap_net_bind_service,cap_net_admin,cap_net_raw")
+    assert (status["NoNewPrivs"], status["Seccomp"]) == ("1", "2")
+    machine.sh("systemd-analyze security --threshold=25 inspaced.service")
+
+
+def test_the_daemon_reloads_and_comes_back_with_its_pins(machine):
+    machine.sh("inspace whitelist add 127.0.0.1:81")
+    serve_page(machine)
+    machine.sh("echo 'enabled = no' >>/etc/inspace/inspaced.conf; systemctl reload inspaced")
+    eventually(lambda: fetch(machine) == ("a page", "host-off"), "the reload")
+
+    machine.sh("sed -i '$d' /etc/inspace/inspaced.conf; systemctl kill -s KILL inspaced.service")
+    eventually(lambda: machine.show("inspaced.service", "NRestarts") == "1", "the restart")
+    (entry,) = json.loads(machine.sh("inspace whitelist list --json").stdout)
+    assert (entry["port"], entry["state"]) == (81, "upgraded")
+
+
+def test_a_transient_unit_gets_the_library_and_the_group(machine):
+    serve_page(machine)
+    run = "inspace systemd-run --quiet --wait --pipe"
+    assert fetch(machine, f"{run} -p DynamicUser=yes --") == UPGRADED
+    assert fetch(machine, f"{run} --uid=outsider --") == UPGRADED
+    assert fetch(machine, "inspace systemd-run --quiet --scope --") == UPGRADED
+    for option in "-E LD_PRELOAD=libm.so.6", "--property=Environment=LD_PRELOAD=libm.so.6":
+        preload = machine.sh(f"{run} {option} -- printenv LD_PRELOAD").stdout
+        assert re.fullmatch(r"libm.so.6:/usr/lib/.*/libinspace.so\n", preload)
+    assert machine.sh(f"{run} -- sh -c 'exit 7'", check=False).returncode == 7
+    assert machine.sh(f"{run} true", check=False).returncode == 2
+
+
+def test_a_users_own_manager_runs_units_with_the_library(machine):
+    serve_page(machine)
+    machine.sh("systemctl start user@$(id -u member); install -d -o member /run/user/$(id -u member)")
+    own = "HOME=/home/member XDG_RUNTIME_DIR=/run/user/$(id -u)"
+    machine.sh(f"""export {own}; mkdir -p ~/.config/systemd/user
+        printf '[Service]\\nType=oneshot\\nExecStart=curl -s 127.0.0.1:81' \
+            >~/.config/systemd/user/get.service
+        inspace service --user enable get --log ~/service.log
+        systemctl --user start get
+        grep -q upgraded ~/service.log
+        INSPACE_LOG=~/run.log inspace systemd-run --user -p Type=oneshot -- curl -s 127.0.0.1:81
+        grep -q upgraded ~/run.log""", user="member")
+
+
+def test_the_drop_in_upgrades_debians_nginx_and_can_be_removed(machine):
+    url = "http://127.0.0.1/"
+    machine.sh("inspace service enable nginx; systemctl restart nginx")
+    page, outcome = fetch(machine, url=url)
+    assert outcome == "upgraded" and page == machine.sh(f"curl -fsS {url}").stdout
+
+    machine.sh("inspace service disable nginx; systemctl restart nginx")
+    assert fetch(machine, url=url) == (page, "legacy")
+    assert not machine.succeeds("test -e /etc/systemd/system/nginx.service.d")
+    assert "was not enabled" in machine.sh("inspace service disable nginx").stdout
+
+
+def test_the_drop_in_keeps_the_units_preload_and_takes_text_as_text(machine):
+    machine.write("/etc/systemd/system/show@.service", """
+        [Service]
+        Type=oneshot
+        User=outsider
+        Environment=LD_PRELOAD=libm.so.6 "OTHER=a b"
+        ExecStart=sh -c 'env -0 >/tmp/environment; id -Gn >/tmp/groups'""")
+    log = '/tmp/é "%n" $x \\\nUser=root'
+    for _ in range(2):
+        machine.sh(f"inspace service enable show@ --mode auto --log '{log}'")
+    machine.sh("systemctl start show@one")
+    variables = machine.sh("cat /tmp/environment").stdout.split("\0")
+    assert {f"INSPACE_LOG={log}", "INSPACE_MODE=auto", "OTHER=a b"} <= set(variables)
+    assert any(re.fullmatch(r"LD_PRELOAD=libm.so.6:[^:]*/libinspace.so", v) for v in variables)
+    assert machine.sh("cat /tmp/groups").stdout == "outsider inspace\n"
+
+
+def test_service_refuses_what_it_should_not_touch(machine):
+    machine.sh(f"install -D /etc/passwd {DROP_IN.format('dbus')}")
+    for arguments, user, status, message in [
+        ("enable no-such", None, 1, "no unit no-such.service"),
+        ("enable inspaced", None, 1, "its own library"),
+        ("enable ../nginx", None, 2, "not the name of a service"),
+        ("enable dbus.socket", None, 2, "not the name of a service"),
+        ("disable dbus", None, 1, "not written by this command"),
+        ("enable nginx", "member", 4, "try sudo"),
+    ]:
+        result = machine.sh(f"inspace service {arguments}", user, check=False)
+        assert result.returncode == status and message in result.stderr, arguments
+    assert machine.sh("find /etc/systemd -name '*inspace.conf'").stdout.split() == [
+        DROP_IN.format("dbus")]
+
+
+def test_service_warns_of_units_that_cannot_upgrade(machine):
+    machine.write("/etc/systemd/system/shut.service", """
+        [Service]
+        ExecStart=shfmt
+        PrivateNetwork=yes
+        RestrictAddressFamilies=AF_INET""")
+    warnings = machine.sh("inspace service enable shut").stderr
+    assert all(word in warnings for word in ["Go program", "PrivateNetwork", "AF_UNIX"])
+    assert machine.sh("inspace service enable nginx").stderr == ""
+
+
+def test_the_package_upgrades_in_place_and_purges_cleanly(bare):
+    bare.sh("dpkg -i /mnt/inspace.deb; inspace whitelist add 127.0.0.1:9")
+    first = bare.show("inspaced.service", "MainPID")
+    bare.sh("echo '# mine' >>/etc/inspace/inspaced.conf; dpkg -i /mnt/inspace.deb")
+    bare.sh("grep mine /etc/inspace/inspaced.conf; inspace whitelist show 127.0.0.1:9")
+    assert bare.show("inspaced.service", "MainPID") not in (first, "0")
+
+    bare.sh("dpkg --purge inspace")
+    assert bare.show("inspaced.service", "MainPID") == "0"
+    assert bare.sh("find /etc /run /usr/bin /usr/sbin /var/lib -maxdepth 4 -name '*inspace*'"
+                   ).stdout == ""
+
+
+def test_meson_installs_a_fresh_clone(bare):
+    bare.sh("""git clone -q file:///mnt/inspace /tmp/clone; cd /tmp/clone
+        meson setup build -Dtests=disabled; meson install -C build --destdir /tmp/stage""")
+    assert_installed(bare, "/tmp/stage/usr/local")
+    assert not bare.succeeds("getent passwd inspace || test -e /etc/inspace")
+
+    # A staged tree runs where it stands, with private daemons.
+    staged = "/tmp/stage/usr/local/bin/inspace run"
+    serve_page(bare, staged)
+    assert fetch(bare, staged) == UPGRADED
+    bare.sh("kill $(cat /tmp/nginx.pid)")
+    eventually(lambda: not bare.succeeds("ls -d /tmp/inspace-*"), "the private daemons to go")
+
+    bare.sh("""meson install -C /tmp/clone/build; echo '# mine' >>/etc/inspace/inspaced.conf
+        meson install -C /tmp/clone/build; grep mine /etc/inspace/inspaced.conf
+        rm -r /tmp/clone /tmp/stage; usermod -aG inspace member""")
+    assert_installed(bare, "/usr/local")
+    serve_page(bare)
+    assert fetch(bare, user="member") == UPGRADED
