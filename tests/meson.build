@@ -10,3 +10,5 @@ subdir('fuzz')
 # Programs that the namespace tests run.
 subdir('bench')
 subdir('client')
+subdir('harness')
+subdir('compat')

@@ -1,0 +1,35 @@
+"""Fixtures for the tests of real programs."""
+import random
+import subprocess
+
+import pytest
+
+from harness import assert_upgraded
+
+
+@pytest.fixture
+def hosts(net):
+    """A client and a server. Both must make connections, and every one must be upgraded."""
+    client, server = net.pair()
+    yield client, server
+    assert_upgraded(client, server)
+
+
+@pytest.fixture
+def blob(net):
+    """A file of random bytes, which any user may read."""
+    path = net.directory / "blob"
+    path.write_bytes(random.Random(0).randbytes(3_000_000))
+    path.chmod(0o644)
+    return path
+
+
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    """A key and its certificate, in one file, for the server of `hosts`."""
+    path = tmp_path_factory.mktemp("tls") / "server.pem"
+    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
+                    "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=198.18.1.2", "-addext",
+                    "subjectAltName=IP:198.18.1.2,IP:2001:db8:1::2", "-keyout", path, "-out", path],
+                   check=True, capture_output=True)
+    return path
