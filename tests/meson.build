@@ -10,5 +10,4 @@ subdir('fuzz')
 # Programs that the namespace tests run.
 subdir('bench')
 subdir('client')
-subdir('harness')
 subdir('compat')
