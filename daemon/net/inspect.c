@@ -108,8 +108,9 @@ static bool read_facts(int fd, struct socket_facts *out)
         getsockopt(fd, SOL_SOCKET, SO_MEMINFO, memory, &memory_size) != 0)
         return false;
 
-    /* Until a program sets it, TCP_MAXSEG reads as the kernel's own guess. */
+    /* Until a program sets it, TCP_MAXSEG reads as the kernel's guess, which listeners hide. */
     int max_segment = sockopt_get(fd, IPPROTO_TCP, TCP_MAXSEG);
+    int guess = info.tcpi_state == TCP_LISTEN ? TCP_MSS_DEFAULT : (int)info.tcpi_snd_mss;
 
     out->family = address.any.sa_family;
     out->state = info.tcpi_state;
@@ -118,7 +119,7 @@ static bool read_facts(int fd, struct socket_facts *out)
     out->reuses_address = sockopt_get(fd, SOL_SOCKET, SO_REUSEADDR);
     out->attached = memory[SK_MEMINFO_OPTMEM];
     out->receive_buffer = (int)memory[SK_MEMINFO_RCVBUF];
-    out->max_segment = max_segment == (int)info.tcpi_snd_mss ? 0 : max_segment;
+    out->max_segment = max_segment == guess ? 0 : max_segment;
     out->window_clamp = sockopt_get(fd, IPPROTO_TCP, TCP_WINDOW_CLAMP);
     return true;
 }

@@ -76,9 +76,14 @@ def test_ordinary_and_upgraded_connections_arrive_side_by_side(either_scene):
         assert sock.getpeername()[1] == ordinary.getsockname()[1]
 
 
-def test_the_syn_ack_u_offers_what_the_kernel_would(either_scene):
+@pytest.mark.parametrize("mss", [0, 700])
+@pytest.mark.parametrize("listening", [False, True], ids=["bound", "listening"])
+def test_the_syn_ack_u_offers_what_the_kernel_would(either_scene, listening, mss):
     scene = either_scene
-    scene.listen()
+    sock = scene.bound((socket.IPPROTO_TCP, socket.TCP_MAXSEG, mss))
+    if listening:
+        sock.listen()
+    scene.listen(sock=sock)
     ours, kernels = scene.answer(scene.syn()), scene.answer(scene.syn(b""), "SYN/ACK")
     for kind in MSS, SACK_OK, WINDOW_SCALE:
         assert ours.option(kind) == kernels.option(kind)
