@@ -110,7 +110,7 @@ static bool read_facts(int fd, struct socket_facts *out)
 
     /* Until a program sets it, TCP_MAXSEG reads as the kernel's guess, which listeners hide. */
     int max_segment = sockopt_get(fd, IPPROTO_TCP, TCP_MAXSEG);
-    int guess = info.tcpi_state == TCP_LISTEN ? TCP_MSS_DEFAULT : (int)info.tcpi_snd_mss;
+    int guess = (int)(info.tcpi_state == TCP_LISTEN ? TCP_MSS_DEFAULT : info.tcpi_snd_mss);
 
     out->family = address.any.sa_family;
     out->state = info.tcpi_state;
