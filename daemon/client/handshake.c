@@ -155,9 +155,9 @@ static void teach_whitelist(struct handshake *handshake)
 {
     enum hint lesson = client_lesson(&handshake->machine);
 
-    if (handshake->taught || lesson == HINT_NONE)
+    if (lesson == handshake->taught || lesson == HINT_NONE)
         return;
-    handshake->taught = true;
+    handshake->taught = lesson;
     whitelist_learn(handshake->clients->daemon->whitelist, &handshake->peer, lesson,
                     client_rtt(&handshake->machine));
 }

@@ -40,7 +40,7 @@ struct handshake {
     struct endpoint peer;
     struct reservation reservations[CLIENT_PORTS_MAX];
     unsigned reserved;
-    bool taught;
+    enum hint taught;
     bool fast_open;
     uint16_t replay_port; /* 0 unless a Fast Open reply may have come before the hand-off */
     unsigned replayed;

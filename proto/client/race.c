@@ -152,12 +152,23 @@ static void send_alternative(struct client *client, uint64_t now)
     wait_alone(client, rtt_us, now);
 }
 
+/* A SYN-U that was given up may only have been slow, as it is through a splitter (§2.3.3). */
+static uint64_t last_hope(const struct client *client, uint64_t now)
+{
+    uint64_t until = client->upgraded.last_sent_at + INITIAL_RTO;
+    bool unheard = client->verdict == REASON_BLOCKED && client->upgraded.rtt_us == 0;
+
+    return client->outcome == CLIENT_ORDINARY && unheard && now < until ? until : CLIENT_NEVER;
+}
+
 static void win_ordinary(struct client *client, uint64_t now)
 {
     client->ordinary.state = LEG_WON;
     conclude(client, CLIENT_ORDINARY, client->verdict ? client->verdict : REASON_PORT_NEEDED);
     if (leg_is_open(&client->upgraded)) /* its answer can still teach the whitelist */
         client->timer = now + max64(SHORT_WHILE, client->ordinary.rtt_us);
+    else
+        client->timer = last_hope(client, now);
 }
 
 static bool syn_o_was_reset(const struct client *client)
@@ -242,7 +253,7 @@ void race_upgraded_closed(struct client *client, enum reason verdict, uint64_t n
     if (!client->verdict) /* an Alternative SYN-U's failure adds nothing to the first one's */
         client->verdict = verdict;
     if (client->outcome != CLIENT_PENDING) {
-        client->timer = CLIENT_NEVER;
+        client->timer = last_hope(client, now);
         return;
     }
     settle(client, now);

@@ -37,6 +37,10 @@ static const struct timeline loss[] = {
     {"latency_gives_up_after_50_ms", .events =
                                          "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, "
                                          "60 > RST 1, = ordinary 2 (blocked), = learn blocked"},
+    {"answer_that_was_given_up_corrects_the_lesson",
+     .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, "
+               "60 > RST 1, = ordinary 2 (blocked), = learn blocked, "
+               "900 < SYN/ACK-U 1, > RST 1, = learn upgraded"},
     {"latency_gives_up_after_a_longer_round_trip",
      .events = "> SYN-U 1, > SYN 2, 300 < SYN/ACK 2, "
                "600 > RST 1, = ordinary 2 (blocked), = learn blocked"},
@@ -190,7 +194,8 @@ static const struct timeline explicit_variant[] = {
      .plan = {.handshake = INSPACE_HANDSHAKE_EXPLICIT, .prefer = INSPACE_PREFER_SPACE}},
     {"both_successful_upgraded_last",
      .events = "> SYN-U 1, > SYN-O 2, 10 < SYN/ACK 2, "
-               "60 > RST 1, = ordinary 2 (blocked), = learn blocked, 70 < SYN/ACK-U 1, > RST 1",
+               "60 > RST 1, = ordinary 2 (blocked), = learn blocked, "
+               "70 < SYN/ACK-U 1, > RST 1, = learn upgraded",
      .plan = {.handshake = INSPACE_HANDSHAKE_EXPLICIT}},
     {"both_successful_ordinary_last",
      .events = "> SYN-U 1, > SYN-O 2, "

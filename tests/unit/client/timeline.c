@@ -21,7 +21,7 @@ struct player {
     uint64_t noted_at;
     bool noted_outcome;
     bool noted_port;
-    bool noted_lesson;
+    enum hint noted_lesson;
 };
 
 __attribute__((format(printf, 2, 3))) static void note(struct bench *bench, const char *format, ...)
@@ -82,8 +82,9 @@ static void note_results(struct bench *bench)
         note(bench, "= port %u", client->final_port);
     if (becomes(&player->noted_outcome, client->outcome != CLIENT_PENDING))
         note_outcome(bench);
-    if (becomes(&player->noted_lesson, client_lesson(client) != HINT_NONE))
+    if (client_lesson(client) != player->noted_lesson)
         note(bench, "= learn %s", lessons[client_lesson(client)]);
+    player->noted_lesson = client_lesson(client);
 }
 
 static void play_answer(struct bench *bench, const char *word, unsigned port)
