@@ -1,5 +1,6 @@
 cmocka = dependency('cmocka', required: get_option('tests'))
 subdir('harness') # scripts/demo uses it too
+subdir('bench') # for scripts/bench
 if not cmocka.found()
   subdir_done()
 endif
@@ -8,6 +9,5 @@ subdir('unit')
 subdir('fuzz')
 
 # Programs that the namespace tests run.
-subdir('bench')
 subdir('client')
 subdir('compat')

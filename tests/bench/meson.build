@@ -1,1 +1,7 @@
-executable('whitelist-lookup', 'whitelist_lookup.c', dependencies: daemon)
+executable('load', 'load.c', build_by_default: cmocka.found())
+executable(
+  'whitelist-lookup',
+  'whitelist_lookup.c',
+  dependencies: daemon,
+  build_by_default: cmocka.found(),
+)

@@ -1,0 +1,72 @@
+"""Rows as tables, in Markdown that also reads well on a terminal."""
+
+from collections.abc import Callable
+
+from .results import CONTENDERS, INSPACE, PLAIN, Row, Summary
+
+
+def figure(value: float) -> str:
+    size = abs(value)
+    whole = size >= 100 or abs(value - round(value)) < 0.005
+    return f"{round(value):,}" if whole else f"{value:.{1 if size >= 20 else 2}f}"
+
+
+def quantity(value: float, unit: str) -> str:
+    return f"{figure(value)} {unit}".strip()
+
+
+def spread(summary: Summary, show: Callable[[float], str] = figure) -> str:
+    low, high = show(summary.low), show(summary.high)
+    return "" if low == high else f" ({low} to {high})"
+
+
+def ratio(row: Row, contender: str) -> str:
+    if contender not in row.samples:
+        return ""
+    summary = row.ratio(contender)
+    return f"{summary.median:.2f} ±{(summary.high - summary.low) / 2:.2f}"
+
+
+def rate_cells(row: Row) -> list[str]:
+    plain = row.summary(PLAIN)
+    rounded = float(f"{plain.median:.3g}")
+    return [
+        row.title,
+        f"{quantity(rounded, row.unit)} ±{(plain.high - plain.low) / 2 / plain.median:.0%}",
+        *(ratio(row, contender) for contender in CONTENDERS[1:]),
+        *("" if target is None else f"{target:.2f}" for target in (row.must, row.aim)),
+        row.verdict(),
+    ]
+
+
+def limit_cells(row: Row) -> list[str]:
+    own = row.summary(INSPACE)
+    most = "" if row.must is None else figure(row.must)
+    return [row.title, quantity(own.median, row.unit) + spread(own), most, row.verdict()]
+
+
+def cost_cells(row: Row) -> list[str]:
+    plain, own = row.summary(PLAIN).median, row.summary(INSPACE).median
+    added = Summary.of([a - b for a, b in zip(row.samples[INSPACE], row.samples[PLAIN])])
+    return [row.title, row.unit, figure(plain), figure(own), figure(added.median) + spread(added)]
+
+
+LAYOUTS: dict[str, tuple[list[str], Callable[[Row], list[str]]]] = {
+    "rate": (["Measure", "Plain TCP", *CONTENDERS[1:], "Must", "Aim", "Result"], rate_cells),
+    "limit": (["Measure", INSPACE, "At most", "Result"], limit_cells),
+    "cost": (["Work", "Unit", "Plain TCP", INSPACE, "Added"], cost_cells),
+}
+
+
+def table(kind: str, rows: list[Row]) -> str:
+    """Empty if no row is of this kind."""
+    headings, cells = LAYOUTS[kind]
+    body = [cells(row) for row in rows if row.kind == kind]
+    if not body:
+        return ""
+    for line, above in reversed(list(zip(body[1:], body))):
+        if line[0] == above[0] and kind == "cost":
+            line[0] = ""
+    widths = [max(map(len, column)) for column in zip(headings, *body)]
+    lines = [headings, ["-" * width for width in widths], *body]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
