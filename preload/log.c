@@ -18,7 +18,7 @@ enum {
 /* Built by hand, because printf is not safe in a signal handler. One write keeps it whole. */
 struct line {
     size_t size;
-    char text[1024];
+    char text[1536];
 };
 
 static struct object file;
@@ -130,6 +130,22 @@ static void put_hex_field(struct line *line, const char *key, struct bytes data)
     put(line, "\"");
 }
 
+/* Only data that is all printable ASCII is shown as text too. */
+static void put_text_field(struct line *line, struct bytes data)
+{
+    for (size_t i = 0; i < data.size; i++)
+        if (data.data[i] < ' ' || data.data[i] > '~')
+            return;
+    put_key(line, "text");
+    put(line, "\"");
+    for (size_t i = 0; i < data.size; i++) {
+        const char escaped[] = {'\\', (char)data.data[i], '\0'};
+
+        put(line, strchr("\"\\", escaped[1]) ? escaped : escaped + 1);
+    }
+    put(line, "\"");
+}
+
 static void begin(struct line *line, const char *event, const struct shared_socket *shared)
 {
     char text[ENDPOINT_TEXT_SIZE];
@@ -190,6 +206,8 @@ void log_option(const struct shared_socket *shared, const char *place, uint64_t 
         data.size >= 2)
         put_hex_field(&line, "exid", bytes_take(&data, 2));
     put_hex_field(&line, "data", data);
+    if (data.size > 0)
+        put_text_field(&line, data);
     end(&line);
 }
 

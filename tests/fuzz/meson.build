@@ -8,6 +8,8 @@ fuzzers += {'whitelist_file': {'dependencies': [daemon]}}
 fuzzers += {'client': {'sources': client_bench}}
 fuzzers += {'control': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
+fuzzers += {'frames': {'sources': stream_transcript}}
+fuzzers += {'settings': {}}
 
 foreach name, fuzzer : fuzzers
   sources = [name + '.c', fuzzer.get('sources', [])]

@@ -7,6 +7,7 @@ unit_tests = {}
 subdir('client')
 subdir('executable')
 subdir('operator')
+subdir('stream')
 
 foreach name, unit : unit_tests
   program = executable(

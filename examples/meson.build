@@ -1,0 +1,1 @@
+executable('send_marks', 'send_marks.c', include_directories: includes)

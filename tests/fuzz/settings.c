@@ -1,0 +1,31 @@
+/* The INSPACE_* variables: what is accepted is usable, and a refusal leaves the default. */
+#include "proto/settings.h"
+#include "tests/fuzz/fuzzer.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+static bool is_default(const struct settings *settings)
+{
+    return !(settings->mode || settings->handshake || settings->prefer || settings->layout ||
+             settings->require || settings->options_size || settings->only.count ||
+             settings->except.count || settings->socket[0] || settings->log[0]);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    static struct settings settings;
+    char *text = strndup((const char *)data, size);
+
+    for (enum setting_id id = 0; text && id < SETTING_COUNT; id++) {
+        if (settings_parse(&settings, id, text) && !is_default(&settings))
+            abort();
+        if (options_check_inner((struct bytes){settings.options, settings.options_size}))
+            abort();
+        settings_admit(&settings, &(struct endpoint){.port = 80});
+        if (settings_parse(&settings, id, "") || !is_default(&settings))
+            abort();
+    }
+    free(text);
+    return 0;
+}
