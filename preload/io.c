@@ -10,9 +10,9 @@
 #include "preload/stream/urgent.h"
 
 /* The descriptor was closed behind our back, as fclose does, and is now something else. */
-static ssize_t unless_stale(int fd, ssize_t result)
+static ssize_t unless_stale(int fd, const struct sock *sock, ssize_t result)
 {
-    if (result != -ENOTSOCK && result != -EBADF)
+    if ((result != -ENOTSOCK && result != -EBADF) || table_get(fd) != &sock->object)
         return result;
     if (process_is_sandboxed() || socket_cookie(fd) != 0)
         return result;
@@ -62,8 +62,9 @@ ssize_t io_receive(struct receiving *call)
     ssize_t result = receive(call);
     if (call->message && result >= 0)
         api_attach_options(call);
+    result = unless_stale(call->fd, call->sock, result);
     sock_release(call->sock);
-    return unless_stale(call->fd, result);
+    return result;
 }
 
 static ssize_t receive_urgent(int fd, struct msghdr *message, int flags)
@@ -182,8 +183,9 @@ ssize_t io_send(struct sending *call, const struct sockaddr *address, socklen_t 
         result = sock_connect(call->sock, call->fd, address, size, true);
     if (result == 0)
         result = send_any(call);
+    result = unless_stale(call->fd, call->sock, result);
     sock_release(call->sock);
-    return unless_stale(call->fd, result);
+    return result;
 }
 
 ssize_t io_sendmsg(int fd, const struct msghdr *message, int flags)

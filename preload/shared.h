@@ -41,7 +41,9 @@ struct choices {
     bool fast_open; /* TCP_FASTOPEN_CONNECT */
     bool urgent_inline;
     bool has_timeouts;
-    int32_t low_water; /* SO_RCVLOWAT */
+    bool peeks_onward;    /* SO_PEEK_OFF is not negative */
+    uint32_t peek_offset; /* and this is its value */
+    int32_t low_water;    /* SO_RCVLOWAT */
 };
 
 enum urgent_flag {

@@ -32,9 +32,11 @@ static int set_receive_option(struct sock *sock, int fd, int name, const void *v
         return value ? -EINVAL : -EFAULT;
     memcpy(&chosen, value, sizeof chosen);
 
-    shared_lock(&shared->receiver.lock);
+    receiver_lock(sock, fd);
     if (name == SO_OOBINLINE) {
         shared->choices.urgent_inline = chosen;
+        if (receives_frames(sock))
+            urgent_reconsider(sock, fd);
         socket_set(fd, SOL_SOCKET, name, chosen || receives_frames(sock));
     } else {
         socket_set(fd, SOL_SOCKET, name, chosen);
@@ -48,17 +50,22 @@ static int set_receive_option(struct sock *sock, int fd, int name, const void *v
     return 0;
 }
 
-/* Its offset would count our headers. Kernels before 6.9 refuse it for all of TCP. */
+/* The kernel's would count our headers. It still has its say: before Linux 6.9 it refuses. */
 static int set_peek_offset(struct sock *sock, int fd, const void *value, socklen_t size)
 {
-    if (receives_frames(sock) || phase_is_pending(sock_phase(sock)))
-        return -EOPNOTSUPP;
+    struct choices *choices = &sock->shared->choices;
 
+    receiver_lock(sock, fd);
     int result = (int)kernel(setsockopt, fd, SOL_SOCKET, SO_PEEK_OFF, value, size);
-    if (result == 0 && (sock_phase(sock) == PHASE_FRESH || sock_phase(sock) == PHASE_LISTENING)) {
-        listener_pause(sock, fd, REASON_UNSUPPORTED_SOCKET);
-        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
+    if (result == 0) {
+        int chosen = socket_get(fd, SOL_SOCKET, SO_PEEK_OFF);
+
+        choices->peeks_onward = chosen >= 0;
+        choices->peek_offset = chosen >= 0 ? (uint32_t)chosen : 0;
+        if (receives_frames(sock))
+            socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, -1);
     }
+    shared_unlock(&sock->shared->receiver.lock);
     return result;
 }
 
@@ -154,6 +161,10 @@ int sockopt_get(struct sock *sock, int fd, int level, int name, void *value, soc
         return receives_frames(sock) ? give_number(choices->urgent_inline, value, size) : PASS;
     case OPTION(SOL_SOCKET, SO_RCVLOWAT):
         return receives_frames(sock) ? give_number(choices->low_water, value, size) : PASS;
+    case OPTION(SOL_SOCKET, SO_PEEK_OFF):
+        return receives_frames(sock) && choices->peeks_onward
+                   ? give_number((int)choices->peek_offset, value, size)
+                   : PASS;
     case OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT):
         return choices->fast_open ? give_number(1, value, size) : PASS;
     case OPTION(IPPROTO_TCP, TCP_INFO):

@@ -69,7 +69,9 @@ EXPORT ssize_t sendto(int fd, const void *buffer, size_t size, int flags,
 
 EXPORT ssize_t sendmsg(int fd, const struct msghdr *message, int flags)
 {
-    if (!table_intercepts(fd))
+    /* The kernel would silently drop options, so even an Ordinary Connection has to look. */
+    if (!table_intercepts(fd) &&
+        !(table_kind(fd) == OBJECT_SOCKET && message && message->msg_controllen))
         return REAL(sendmsg)(fd, message, flags);
     return OR_PASS(io_sendmsg(fd, message, flags),
                    REAL(sendmsg)(fd, message, flags_for_kernel(fd, flags)));

@@ -4,6 +4,12 @@
 #include "preload/base/signals.h"
 #include "preload/ready/chores.h"
 
+#include <sys/single_threaded.h>
+
+enum {
+    RECHECK_MS = 1000,
+};
+
 int wait_for(struct pollfd *entries, nfds_t count, int64_t deadline, const sigset_t *mask)
 {
     int64_t until = earlier(deadline, chores_due());
@@ -41,8 +47,14 @@ static bool interrupted(struct sleeper *sleeper)
     return sleeper->progressed || sleeper->deadline != NEVER || !signals_restart();
 }
 
-int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struct pollfd *entries,
-                 nfds_t count)
+/* Another thread, or a handler, may have closed it, and the number may be in use again. */
+static int unless_closed(const struct sock *sock, int fd, int result)
+{
+    return sock && table_get(fd) != &sock->object ? -EBADF : result;
+}
+
+static int sleep_in_poll(struct sleeper *sleeper, const struct sock *sock, int fd,
+                         struct pollfd *entries, nfds_t count)
 {
     if (sleeper->deadline == 0)
         sleeper->deadline = socket_deadline(sock, fd, sleeper->timeout_option);
@@ -51,11 +63,33 @@ int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struc
     if (interrupted(sleeper))
         return -EINTR;
 
-    int result = wait_for(entries, count, sleeper->deadline, NULL);
+    /* poll goes by number, so it would sleep on if this one came to mean something else. */
+    int64_t recheck = __libc_single_threaded ? NEVER : deadline_after_ms(RECHECK_MS);
+    int result = wait_for(entries, count, earlier(sleeper->deadline, recheck), NULL);
     if (result == -EINTR)
         return interrupted(sleeper) ? -EINTR : 0;
     /* The kernel's writer, too, gives up without a last look for room. */
     if (result == 0 && sleeper->deadline <= clock_now())
         return -EAGAIN;
     return result < 0 ? result : 0;
+}
+
+int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struct pollfd *entries,
+                 nfds_t count)
+{
+    return unless_closed(sock, fd, sleep_in_poll(sleeper, sock, fd, entries, count));
+}
+
+/* A blocking peek holds on to the socket itself, and follows SA_RESTART. */
+int sleeper_wait_readable(struct sleeper *sleeper, const struct sock *sock, int fd)
+{
+    char octet;
+
+    if (sleeper->progressed || sock->shared->choices.has_timeouts || chores_due() != NEVER ||
+        sleeper->signals != signals_handled() || process_is_sandboxed())
+        return sleeper_wait(sleeper, sock, fd, &(struct pollfd){.fd = fd, .events = POLLIN}, 1);
+
+    int result = (int)CAUGHT(REAL(recv)(fd, &octet, 1, MSG_PEEK));
+    sleeper->signals = signals_handled();
+    return unless_closed(sock, fd, result < 0 ? result : 0);
 }

@@ -19,6 +19,12 @@ struct sleeper {
 
 struct sleeper sleeper_begin(int timeout_option);
 
-/* 0 when it is worth trying again; else -EAGAIN or -EINTR. `sock` gives the deadline. */
+/*
+ * 0 when it is worth trying again; else -EAGAIN, -EINTR, or -EBADF once `fd` no longer leads to
+ * `sock`. Without a `sock`, the caller sets the deadline.
+ */
 int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struct pollfd *entries,
                  nfds_t count);
+
+/* Likewise, for an octet from `fd`. It may also return the connection's error. */
+int sleeper_wait_readable(struct sleeper *sleeper, const struct sock *sock, int fd);

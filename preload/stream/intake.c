@@ -15,8 +15,10 @@ ssize_t read_now(const struct sock *sock, int fd, struct iovec into, int flags)
     return kernel(read, fd, into.iov_base, into.iov_len);
 }
 
-static void count_quiet(struct shared_socket *shared, size_t payload_size)
+static void count_payload(struct shared_socket *shared, size_t payload_size)
 {
+    if (shared->choices.peeks_onward)
+        shared->choices.peek_offset -= (uint32_t)size_min(payload_size, shared->choices.peek_offset);
     if (shared->choices.mode == INSPACE_MODE_AUTO)
         shared->receiver.quiet += payload_size;
 }
@@ -47,14 +49,14 @@ size_t intake_absorb(struct sock *sock, struct bytes octets, struct span *out)
             take_option(sock, &item);
         size += item.payload.size;
     }
-    count_quiet(sock->shared, size);
+    count_payload(sock->shared, size);
     return size;
 }
 
 void intake_skip(struct sock *sock, size_t size)
 {
     deframer_skip(intake_deframer(sock), size);
-    count_quiet(sock->shared, size);
+    count_payload(sock->shared, size);
 }
 
 ssize_t intake_conclude(struct sock *sock, int fd, ssize_t result)

@@ -12,10 +12,11 @@
 
 struct survey {
     size_t skip; /* payload octets to leave out */
+    bool at_mark;
     size_t wanted;
+    bool past_mark;
     struct span *out;
     size_t found;
-    size_t frame_left; /* payload that the last frame seen has yet to bring */
 };
 
 static void walk(const struct sock *sock, struct bytes octets, struct survey *survey)
@@ -32,14 +33,25 @@ static void walk(const struct sock *sock, struct bytes octets, struct survey *su
         span_write(&out, item.payload);
         survey->found += item.payload.size;
     }
-    survey->frame_left = deframer_payload_ahead(&copy);
+}
+
+/* A peek ends at an urgent mark, unless it begins there. Before Linux 6.9, it cannot. */
+static size_t peek_from(const struct sock *sock, int fd, struct iovec into, size_t offset)
+{
+    if (offset == into.iov_len || socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, (int)offset) < 0)
+        return 0;
+    into = (struct iovec){(uint8_t *)into.iov_base + offset, into.iov_len - offset};
+
+    ssize_t seen = read_now(sock, fd, into, MSG_PEEK);
+    socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, -1);
+    return seen > 0 ? (size_t)seen : 0;
 }
 
 /* Peeks further and further, until it has enough or has seen all. Returns the octets seen. */
 static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
 {
     uint8_t small[INTAKE_STEP];
-    size_t size = survey->wanted + FRAME_JUMBO_HEADER_SIZE + 1;
+    size_t size = survey->skip + survey->wanted + FRAME_JUMBO_HEADER_SIZE;
 
     if (size > sizeof small)
         size = size_min(2 * size, (size_t)socket_query(fd, FIONREAD) + 1);
@@ -48,6 +60,8 @@ static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
         ssize_t seen =
             octets ? read_now(sock, fd, (struct iovec){octets, size}, MSG_PEEK) : -ENOMEM;
 
+        if (seen > 0 && survey->past_mark && seen < socket_query(fd, FIONREAD))
+            seen += (ssize_t)peek_from(sock, fd, (struct iovec){octets, size}, (size_t)seen);
         if (seen > 0)
             walk(sock, (struct bytes){octets, (size_t)seen}, survey);
         if (octets != small)
@@ -75,7 +89,9 @@ static ssize_t look(struct sock *sock, int fd, struct survey *survey)
         return sock->shared->error ? -sock_take_error(sock) : take_survey(sock, fd, survey);
 
     enum next_octet next = urgent_look(sock, fd);
-    survey->skip = next == NEXT_URGENT && !sock->shared->choices.urgent_inline;
+    survey->at_mark = next == NEXT_URGENT && !sock->shared->choices.urgent_inline;
+    if (survey->at_mark && survey->skip == 0)
+        survey->skip = 1;
     return next == NEXT_NONE ? -EAGAIN : take_survey(sock, fd, survey);
 }
 
@@ -92,7 +108,7 @@ static bool await_more(struct sock *sock, int fd, size_t seen, size_t missing)
 
 ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target)
 {
-    struct survey survey = {.wanted = size, .out = out};
+    struct survey survey = {.skip = sock->shared->choices.peek_offset, .wanted = size, .out = out};
     ssize_t seen = look(sock, fd, &survey);
 
     if (seen > 0 && survey.found < target) {
@@ -113,25 +129,28 @@ void low_water_reset(struct sock *sock, int fd)
     }
 }
 
-int peek_count(struct sock *sock, int fd)
+static int count_payload(struct sock *sock, int fd)
 {
     const struct shared_socket *shared = sock->shared;
     int queued = socket_query(fd, FIONREAD);
-    struct survey survey = {.wanted = (size_t)queued};
+    struct survey survey = {.wanted = (size_t)queued, .past_mark = shared->choices.urgent_inline};
 
     if (queued <= 0)
         return queued;
-    receiver_lock(sock, fd);
     low_water_reset(sock, fd);
-    ssize_t seen = look(sock, fd, &survey);
-    intake_keep_error(sock, seen);
+    if (deframer_payload_ahead(intake_deframer(sock)) >= survey.wanted &&
+        !shared->receiver.urgent && poll_now(fd, POLLIN | POLLPRI) == POLLIN)
+        return queued;
+    intake_keep_error(sock, look(sock, fd, &survey));
+    return survey.at_mark || (shared->receiver.urgent & URGENT_TAKEN) ? 0 : (int)survey.found;
+}
 
-    /* A peek ends at an urgent mark. In line, the count does not, and we add what we can know. */
-    if (seen > 0 && shared->choices.urgent_inline && (poll_now(fd, POLLPRI) & POLLPRI))
-        survey.found += size_min((size_t)(socket_query(fd, FIONREAD) - seen), survey.frame_left);
-    bool at_mark = survey.skip || (shared->receiver.urgent & URGENT_TAKEN);
+int peek_count(struct sock *sock, int fd)
+{
+    receiver_lock(sock, fd);
+    int count = count_payload(sock, fd);
     shared_unlock(&sock->shared->receiver.lock);
-    return at_mark ? 0 : (int)survey.found;
+    return count;
 }
 
 /* As recv, with no octets taken. */

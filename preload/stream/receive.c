@@ -12,6 +12,7 @@
 #include "preload/stream/stream.h"
 #include "preload/stream/urgent.h"
 
+#include <netinet/tcp.h>
 #include <string.h>
 
 enum {
@@ -230,6 +231,8 @@ static ssize_t peek_available(struct receiving *call, size_t target)
     if (found <= 0)
         return found;
     call->done = size_min((size_t)found, call->size);
+    if (call->sock->shared->choices.peeks_onward)
+        call->sock->shared->choices.peek_offset += (uint32_t)call->done;
     return 0;
 }
 
@@ -240,12 +243,45 @@ static ssize_t attempt(struct receiving *call, size_t target)
     receiver_lock(call->sock, call->fd);
     low_water_reset(call->sock, call->fd);
     ssize_t result = peeking ? peek_available(call, target) : take_available(call);
+    /* An urgent octet ends its frame. If that is what is left, notice before it is overtaken. */
+    if (!peeking && call->done > 0 && deframer_payload_ahead(intake_deframer(call->sock)) == 1)
+        urgent_look(call->sock, call->fd);
     shared_unlock(&call->sock->shared->receiver.lock);
 
     /* Whoever took the error from the kernel left an end of file in its place. */
     if (result == 0 && call->done == 0)
         return -sock_take_error(call->sock);
     return result;
+}
+
+static ssize_t await_octets(struct receiving *call)
+{
+    struct pollfd readable = {.fd = call->fd, .events = POLLIN};
+    struct shared_receiver *receiver = &call->sock->shared->receiver;
+
+    call->sleeper.progressed = call->done > 0;
+    if (receiver->raised_low_water)
+        return sleeper_wait(&call->sleeper, call->sock, call->fd, &readable, 1);
+
+    int result = sleeper_wait_readable(&call->sleeper, call->sock, call->fd);
+    return result < 0 ? intake_conclude(call->sock, call->fd, result) : 0;
+}
+
+/* TCP_INQ counts our headers. At the end of the stream it is 1, to have the program read that. */
+static void correct_queue_size(const struct receiving *call)
+{
+    for (struct cmsghdr *header = CMSG_FIRSTHDR(call->message); header;
+         header = CMSG_NXTHDR(call->message, header)) {
+        int size;
+
+        if (header->cmsg_level != IPPROTO_TCP || header->cmsg_type != TCP_CM_INQ ||
+            header->cmsg_len < CMSG_LEN(sizeof size))
+            continue;
+        size = peek_count(call->sock, call->fd);
+        if (size == 0)
+            size = poll_now(call->fd, POLLRDHUP | POLLPRI) != 0;
+        memcpy(CMSG_DATA(header), &size, sizeof size);
+    }
 }
 
 ssize_t stream_receive(struct receiving *call)
@@ -257,19 +293,18 @@ ssize_t stream_receive(struct receiving *call)
 
     target = blocking && call->size > 0 ? size_min(target, call->size) : 1;
     while ((result = attempt(call, target)) == -EAGAIN && blocking && call->done < target) {
-        struct pollfd readable = {.fd = call->fd, .events = POLLIN};
-
-        call->sleeper.progressed = call->done > 0;
-        result = sleeper_wait(&call->sleeper, call->sock, call->fd, &readable, 1);
+        result = await_octets(call);
         if (result < 0) {
             /* A peek that times out gives what there is. */
-            if ((call->flags & MSG_PEEK) && target > 1)
+            if ((call->flags & MSG_PEEK) && target > 1 && result != -EBADF)
                 attempt(call, 1);
             break;
         }
     }
     if (call->done == 0)
         return result;
+    if (call->message)
+        correct_queue_size(call);
     intake_keep_error(call->sock, result);
     return (ssize_t)call->done;
 }

@@ -8,6 +8,7 @@
 #include "preload/store.h"
 #include "preload/stream/intake.h"
 #include "preload/stream/unsent.h"
+#include "preload/stream/urgent.h"
 
 enum {
     FINISH_WAIT_MS = 1000, /* for room for the rest of a head, as a FIN inside it is an error */
@@ -80,6 +81,8 @@ static void start_receiving(struct sock *sock, int fd, const struct stream_start
     socket_set(fd, SOL_SOCKET, SO_OOBINLINE, 1);
     if (shared->choices.low_water > 1)
         socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, 1);
+    if (shared->choices.peeks_onward)
+        socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, -1);
 }
 
 /* A deferred connect's first write, which the daemon did not take. */
@@ -145,6 +148,8 @@ void receiver_lock(struct sock *sock, int fd)
         sock->shared->receiver.deframer.fault = FRAMING_STATE_LOST;
         stream_reset(sock, fd, FRAMING_STATE_LOST);
     }
+    if (sock->shared->receiver.urgent & URGENT_NEXT)
+        urgent_catch_up(sock, fd);
 }
 
 void sender_lock(struct sock *sock, int fd)
@@ -172,6 +177,8 @@ void stream_release_receiver(struct sock *sock, int fd)
     if (!process_is_sandboxed()) {
         socket_set(fd, SOL_SOCKET, SO_OOBINLINE, choices->urgent_inline);
         socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, choices->low_water);
+        if (choices->peeks_onward)
+            socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, (int)choices->peek_offset);
     }
     sock->shared->receiver.raised_low_water = 0;
     sock->shared->receiver.bare = true;

@@ -44,6 +44,12 @@ ssize_t urgent_pass(struct sock *sock, int fd)
     return intake_conclude(sock, fd, result);
 }
 
+void urgent_catch_up(struct sock *sock, int fd)
+{
+    if (!kernel_at_mark(fd))
+        intake_keep_error(sock, urgent_pass(sock, fd));
+}
+
 /* Comes up to the mark if only headers are before it. */
 static bool approach_mark(struct sock *sock, int fd)
 {
@@ -52,6 +58,13 @@ static bool approach_mark(struct sock *sock, int fd)
     intake_keep_error(sock, result);
     return result > 0 && !sock->shared->receiver.bare && urgent_look(sock, fd) == NEXT_URGENT &&
            kernel_at_mark(fd);
+}
+
+void urgent_reconsider(struct sock *sock, int fd)
+{
+    sock->shared->receiver.urgent &= ~URGENT_NEXT;
+    if (!sock->shared->choices.urgent_inline)
+        approach_mark(sock, fd);
 }
 
 int urgent_at_mark(struct sock *sock, int fd)

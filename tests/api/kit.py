@@ -14,7 +14,7 @@ EXPLICIT = SPACE = TAIL = 1
 POLL_OPTION = 0x80
 STATES = ["unconnected", "connecting", "ordinary", "upgraded", "listening"]
 SENDS_FRAMES, RECEIVES_FRAMES, FRAMED = 1, 2, 3
-OPTION = struct.Struct("QBB254s")
+OPTION_SIZE = 264
 
 _libc_itself = ctypes.CDLL("libc.so.6")
 
@@ -37,7 +37,7 @@ def framing(*sockets):
 
 
 def decode_option(record):
-    offset, kind, size, data = OPTION.unpack(record)
+    offset, kind, size, data = struct.unpack("QBB254s", record)
     return offset, kind, data[:size]
 
 
@@ -45,7 +45,7 @@ def take_options(sock):
     taken = []
     with contextlib.suppress(BlockingIOError):
         while True:
-            taken.append(decode_option(get(sock, NEXT, OPTION.size)))
+            taken.append(decode_option(get(sock, NEXT, OPTION_SIZE)))
     return taken
 
 

@@ -4,7 +4,7 @@ import random
 import select
 import socket
 
-from api.kit import (NEXT, OPTION, POLL_OPTION, RECEIVE, SEND, SOL_INSPACE, connection,
+from api.kit import (NEXT, OPTION_SIZE, POLL_OPTION, RECEIVE, SEND, SOL_INSPACE, connection,
                      decode_option, put, say, send_with, take_options)
 from compat.scenarios.kit import (MOMENT, PATIENCE, Background, attempt, fill, noise, read_exactly,
                                   settle, tiny_pair)
@@ -45,7 +45,7 @@ def test_options_come_as_control_messages(upgraded):
         a, b = connection(client={RECEIVE: 1})
         send_with(b, option(200) + option(201) + option(202), b"hi")
         settle(b, a)
-        payload, messages, flags, _ = a.recvmsg(100, 2 * socket.CMSG_SPACE(OPTION.size))
+        payload, messages, flags, _ = a.recvmsg(100, 2 * socket.CMSG_SPACE(OPTION_SIZE))
         assert (payload, flags) == (b"hi", 0)
         assert [(*message[:2], decode_option(message[2])) for message in messages] == [
             (SOL_INSPACE, NEXT, (0, kind, b"")) for kind in (200, 201)]

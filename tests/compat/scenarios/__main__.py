@@ -6,7 +6,7 @@ import sys
 
 from . import kit
 
-PATIENCE = 60
+PATIENCE = 45
 
 
 def shorten(value):

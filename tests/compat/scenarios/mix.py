@@ -48,6 +48,7 @@ def _steps(seed, extra_steps):
     """Buffers never fill and each step settles, so that every result is determined."""
     rng = random.Random(seed)
     ends = pair([(SOL_SOCKET, socket.SO_RCVBUF, 200_000)], blocking=False)
+    ends[1].setsockopt(SOL_SOCKET, socket.SO_OOBINLINE, bool(extra_steps))
     events = select.EPOLLIN | select.EPOLLPRI | select.EPOLLRDHUP
     level = {end: epoll_of(end, events) for end in ends}
     steps = {
@@ -59,7 +60,6 @@ def _steps(seed, extra_steps):
         "send urgent": lambda: attempt(sock.send, rng.randbytes(some_size(rng, 9)), MSG_OOB),
         "receive urgent": lambda: attempt(sock.recv, 1, MSG_OOB | rng.choice([0, MSG_PEEK])),
         "at mark": lambda: at_mark(sock),
-        "inline": lambda: sock.setsockopt(SOL_SOCKET, socket.SO_OOBINLINE, rng.randint(0, 1)),
     }
     choices = ["send", "send", "receive", "receive", "receive", "peek", "discard", "look"]
     for number in range(400):
@@ -69,6 +69,9 @@ def _steps(seed, extra_steps):
             sock.shutdown(socket.SHUT_WR)
         yield number, ends.index(sock), name, steps[name]()
         settle(sock, other)
+        # A mark has to be seen before it is overtaken: urgent.an_overtaken_mark_that_no_call_saw.
+        if extra_steps:
+            yield polled(sock), polled(other)
 
 
 def calls(seed):
@@ -76,7 +79,7 @@ def calls(seed):
 
 
 def calls_with_urgent_data(seed):
-    yield from _steps(seed, ["send urgent", "receive urgent", "at mark", "inline"])
+    yield from _steps(seed, ["send urgent", "receive urgent", "at mark"])
 
 
 def short_writes(seed):

@@ -6,6 +6,7 @@ import signal
 import socket
 from socket import MSG_DONTWAIT, MSG_OOB, MSG_PEEK, MSG_WAITALL, SO_OOBINLINE, SOL_SOCKET
 
+from . import kit
 from .kit import (PATIENCE, Background, at_mark, attempt, await_event, deliver, epoll_of, epolled,
                   fill, hold_signal, libc, noise, pair, polled, read_exactly, read_to_end, selected,
                   tiny_pair, unread, was_signalled)
@@ -80,11 +81,18 @@ def peeking_and_waiting_stop_at_the_mark():
 
 
 def one_mark_overtakes_another():
-    for first in b"1", b"ab1":
-        for a, b in _both_ways():
-            deliver(a, b, first, b"cd2", flags=MSG_OOB)
-            deliver(a, b, b"ef")
-            yield from drain(b)
+    for a, b in _both_ways():
+        deliver(a, b, b"ab1", b"cd2", flags=MSG_OOB)
+        deliver(a, b, b"ef")
+        yield from drain(b)
+
+
+def an_overtaken_mark_that_no_call_saw():
+    """Its octet stays in line, as on Linux if both marks go in one segment: docs/library.md."""
+    for a, b in _both_ways():
+        deliver(a, b, *([b"1", b"cd2"] if kit.UPGRADED else [b"1cd2"]), flags=MSG_OOB)
+        deliver(a, b, b"ef")
+        yield from drain(b)
 
 
 def a_mark_overtakes_the_one_that_the_reader_stands_at():
@@ -99,7 +107,9 @@ def a_mark_overtakes_the_one_that_the_reader_stands_at():
 
 def urgent_octets_back_to_back():
     for a, b in _both_ways():
-        deliver(a, b, b"1", b"2", b"3", flags=MSG_OOB)
+        for octet in b"1", b"2", b"3":
+            deliver(a, b, octet, flags=MSG_OOB)
+            yield polled(b)
         deliver(a, b, b"ab")
         yield from drain(b)
 
