@@ -5,7 +5,7 @@ daemon_dependencies = [
   dependency('libuv'),
 ]
 
-daemon_sources = files('config.c', 'daemon.c', 'monitor.c', 'privilege.c')
+daemon_sources = files('config.c', 'confine.c', 'daemon.c', 'monitor.c', 'privilege.c')
 subdir('admin')
 subdir('client')
 subdir('control')
