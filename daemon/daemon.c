@@ -4,6 +4,7 @@
 #include "daemon/client/client.h"
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
+#include "daemon/control/unread.h"
 #include "daemon/forward/forward.h"
 #include "daemon/net/raw.h"
 #include "daemon/privilege.h"
@@ -88,6 +89,7 @@ void daemon_stop(struct daemon *daemon)
     g_clear_pointer(&daemon->clients, clients_free);
     g_clear_pointer(&daemon->server, server_free);
     sessions_close_all(daemon);
+    unread_forgive_all(daemon);
 
     g_clear_pointer(&daemon->raw, raw_close);
     g_clear_pointer(&daemon->whitelist, whitelist_close);

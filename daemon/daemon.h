@@ -24,6 +24,7 @@ struct daemon {
     struct admin *admin;
     struct users *users;
     GHashTable *sessions; /* a set */
+    GQueue debts;         /* see control/unread.h */
 };
 
 /* Once it returns true, the socket is there and is served. Either way, daemon_stop follows. */

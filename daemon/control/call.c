@@ -4,6 +4,7 @@
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
+#include "daemon/control/unread.h"
 #include "daemon/daemon.h"
 #include "daemon/forward/forward.h"
 #include "daemon/monitor.h"
@@ -167,7 +168,14 @@ int call_take_socket(struct call *call)
 bool call_reply(struct call *call, const struct control_reply *reply, struct bytes prefix,
                 struct bytes suffix, int attached)
 {
-    return message_send_reply(call->channel, reply, prefix, suffix, attached);
+    if (attached < 0)
+        return message_send_reply(call->channel, reply, prefix, suffix, -1);
+    if (!user_charge(call->user, 1))
+        return false;
+
+    bool sent = message_send_reply(call->channel, reply, prefix, suffix, attached);
+    unread_refund_later(call->user, call->channel, 1);
+    return sent;
 }
 
 static bool reply_plainly(struct call *call, struct control_reply reply)

@@ -4,5 +4,6 @@ daemon_sources += files(
   'message.c',
   'session.c',
   'socket.c',
+  'unread.c',
   'user.c',
 )

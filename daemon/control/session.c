@@ -42,6 +42,7 @@ static void release(struct session *session)
 void session_close(struct session *session)
 {
     release(session);
+    shutdown(session->fd, SHUT_RDWR); /* for a copy may stay open: see unread.h */
     close_foreign(session->fd);
     user_refund(session->user, 1);
 }

@@ -76,8 +76,7 @@ static bool clear_path(const char *path, GError **error)
     return unlink(path) == 0 || fail(error, "replace", path);
 }
 
-/* Using the daemon is a network privilege: it is for its own user, and the group if there is one.
- */
+/* Using the daemon is a network privilege: it is for its own user, and the group if any. */
 static bool grant_access(const char *path, GError **error)
 {
     const struct group *group = getgrnam(GROUP);

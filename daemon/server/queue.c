@@ -3,10 +3,9 @@
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
+#include "daemon/control/unread.h"
 #include "daemon/net/sockopt.h"
 
-#include <linux/sockios.h>
-#include <sys/ioctl.h>
 #include <unistd.h>
 
 enum {
@@ -15,14 +14,6 @@ enum {
     MESSAGE_MAX = sizeof(struct control_reply) + CONTROL_DATA_MAX,
     RECOUNT_EVERY = 64,
 };
-
-/* What the kernel has allocated for the messages that nobody has read. */
-static size_t unread_charge(int fd)
-{
-    int charge = 0;
-
-    return ioctl(fd, SIOCOUTQ, &charge) == 0 ? (size_t)charge : 0;
-}
 
 /* The kernel does not count messages, so we learn what each size costs and count back from that. */
 static size_t charge_of(size_t size)
@@ -36,7 +27,7 @@ static size_t charge_of(size_t size)
         g_autofree void *sample = g_malloc0(size);
 
         if (send(pair[0], sample, size, 0) >= 0)
-            charges[steps] = (uint32_t)unread_charge(pair[0]);
+            charges[steps] = (uint32_t)unread_size(pair[0]);
         close(pair[0]);
         close(pair[1]);
     }
@@ -49,12 +40,6 @@ static void forget_oldest(struct accept_queue *queue)
     user_refund(queue->current->user, 1);
 }
 
-static void forget_all(struct accept_queue *queue)
-{
-    while (queue->charges.length > 0)
-        forget_oldest(queue);
-}
-
 unsigned queue_length_at_most(const struct accept_queue *queue)
 {
     return queue->charges.length;
@@ -62,11 +47,19 @@ unsigned queue_length_at_most(const struct accept_queue *queue)
 
 unsigned queue_length(struct accept_queue *queue)
 {
-    size_t unread = queue->charges.length > 0 ? unread_charge(queue->current->fd) : 0;
+    size_t unread = queue->charges.length > 0 ? unread_size(queue->current->fd) : 0;
 
     while (queue->charged > unread)
         forget_oldest(queue);
     return queue->charges.length;
+}
+
+static void forget_all(struct accept_queue *queue)
+{
+    if (queue_length(queue) > 0)
+        unread_refund_later(queue->current->user, queue->current->fd, queue->charges.length);
+    g_queue_clear(&queue->charges);
+    queue->charged = 0;
 }
 
 static void nudge(const struct session *session)
@@ -83,7 +76,7 @@ void queue_nudge(struct accept_queue *queue)
 
 static void keep_retired_nudged(struct accept_queue *queue)
 {
-    if (queue->retired && unread_charge(queue->retired->fd) == 0)
+    if (queue->retired && unread_size(queue->retired->fd) == 0)
         nudge(queue->retired);
 }
 
@@ -163,7 +156,7 @@ enum reason queue_grant(struct accept_queue *queue, struct call *call)
         return grant_new(queue, call);
 
     /* Its last holder must not give up the retired queue while connections wait in it. */
-    if (call->session == queue->retired && unread_charge(queue->retired->fd) > 0)
+    if (call->session == queue->retired && unread_size(queue->retired->fd) > 0)
         return reply_listening(call, -1);
 
     enum reason reason = reply_listening(call, queue->far_end);
