@@ -1,5 +1,4 @@
-/* Counters for `inspace status` and events for `inspace watch`. Like the log, one for the process.
- */
+/* The process's counters for `inspace status`, and its events for `inspace watch`. */
 #pragma once
 
 #include "common/handshake.h"

@@ -114,9 +114,6 @@ static void forget(struct child *child, enum reason reason)
     if (child->fd >= 0) {
         if (child->state.phase == HALF_OPEN_AWAITS_ACK)
             repair_abandon(child->fd, &own_socket);
-        else
-            setsockopt(child->fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0},
-                       sizeof(struct linger));
         let_go(child, reason);
     }
     if (child->state.early)
@@ -283,30 +280,23 @@ bool child_fits(const struct listener *listener, size_t size)
            listener->children_size + size < CHILDREN_SIZE_MAX / LISTENER_SHARE;
 }
 
-/* Without CAP_CHOWN the socket stays the daemon's user's, and trying again would not help. */
-static void give_to(int fd, uid_t owner)
-{
-    static bool refused;
-    static uid_t self = (uid_t)-1;
-
-    if (self == (uid_t)-1)
-        self = geteuid();
-    if (owner != self && !refused)
-        refused = fchown(fd, owner, (gid_t)-1) != 0 && errno == EPERM;
-}
-
 int child_socket(const struct approach *approach)
 {
     const struct listener_socket *parent = &approach->listener->socket;
     int fd = socket(parent->facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
-    if (fd < 0)
-        return -1;
-    give_to(fd, approach->owner);
-    if (inheritance_apply(parent->inheritance, fd))
+    if (fd < 0 || inheritance_apply(parent->inheritance, fd))
         return fd;
     close(fd);
     return -1;
+}
+
+/* Like the kernel's, a connection that nobody accepts ends in a reset. accept undoes this. */
+static bool reset_on_close(int fd)
+{
+    const struct linger not_at_all = {.l_onoff = 1};
+
+    return setsockopt(fd, SOL_SOCKET, SO_LINGER, &not_at_all, sizeof not_at_all) == 0;
 }
 
 static int open_socket(const struct approach *approach, const struct acceptance *acceptance)
@@ -332,7 +322,7 @@ static int open_socket(const struct approach *approach, const struct acceptance 
     if (fd < 0)
         return -1;
     facts.unshared = true;
-    if (repair_connect(fd, &facts, &repair) == 0)
+    if (reset_on_close(fd) && repair_connect(fd, &facts, &repair) == 0)
         return fd;
     close(fd);
     return -1;

@@ -15,7 +15,7 @@ enum {
     RECEIVE_BUFFER_LOCK = 2,
 };
 
-/* The repair sets SO_REUSEADDR and the MSS. */
+/* The repair sets SO_REUSEADDR and the MSS, and the library SO_LINGER. */
 static const struct name {
     int level;
     int name;
@@ -58,7 +58,6 @@ static const struct name {
     {SOL_SOCKET, SO_BUSY_POLL},
     {SOL_SOCKET, SO_DONTROUTE},
     {SOL_SOCKET, SO_KEEPALIVE},
-    {SOL_SOCKET, SO_LINGER},
     {SOL_SOCKET, SO_MARK},
     {SOL_SOCKET, SO_MAX_PACING_RATE},
     {SOL_SOCKET, SO_OOBINLINE},

@@ -1,5 +1,4 @@
-/* Which listeners are served. Promise: an Upgraded Connection gets in only where an Ordinary would.
- */
+/* Which listeners are served: an Upgraded Connection may get in only where an Ordinary would. */
 #include "daemon/control/linger.h"
 #include "daemon/monitor.h"
 #include "daemon/net/sockopt.h"
@@ -7,6 +6,8 @@
 #include "daemon/server/screen.h"
 
 #include <netinet/tcp.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
 enum {
     MS_PER_SECOND = 1000,
@@ -122,6 +123,18 @@ static enum reason check_cgroup(struct listener *listener, const struct socket_f
     return known && !cgroup_allows(listener, found.cgroup) ? REASON_CGROUP_RULES : REASON_NONE;
 }
 
+/*
+ * Children belong to the daemon's user, unless root accepts them. SO_REUSEPORT alone shares a port
+ * only with one's own sockets, so they would keep the program from binding another listener.
+ */
+static bool children_would_hold_port(int socket, const struct socket_facts *facts)
+{
+    struct stat file;
+
+    return !facts->reuses_address && sockopt_get(socket, SOL_SOCKET, SO_REUSEPORT) &&
+           fstat(socket, &file) == 0 && file.st_uid != 0 && file.st_uid != geteuid();
+}
+
 static enum reason check_socket(struct listener *listener, const struct call *call, int socket,
                                 struct socket_facts *facts)
 {
@@ -136,7 +149,8 @@ static enum reason check_socket(struct listener *listener, const struct call *ca
     listener->excluded = reason != REASON_NONE;
     if (reason == REASON_NONE)
         reason = screen_check(socket, facts);
-    if (reason == REASON_NONE && sockopt_get(socket, IPPROTO_TCP, TCP_SAVE_SYN))
+    if (reason == REASON_NONE &&
+        (sockopt_get(socket, IPPROTO_TCP, TCP_SAVE_SYN) || children_would_hold_port(socket, facts)))
         reason = REASON_UNSUPPORTED_SOCKET;
     if (reason == REASON_NONE)
         reason = check_cgroup(listener, facts, call->request.pid);

@@ -16,11 +16,6 @@ struct visit {
     struct responder responder;
 };
 
-static bool is_link_local(const struct endpoint *end)
-{
-    return (load16(end->address) & 0xFFC0) == 0xFE80;
-}
-
 static bool find_listener(struct server *server, const struct segment *segment,
                           const struct arrival *arrival, struct visit *visit)
 {
@@ -42,7 +37,7 @@ static bool find_listener(struct server *server, const struct segment *segment,
         .routing = listener->socket.routing[ipv4],
         .owner = visit->found.owner,
     };
-    if (is_link_local(&segment->source) || is_link_local(&segment->destination))
+    if (endpoint_is_link_local(&segment->source) || endpoint_is_link_local(&segment->destination))
         visit->approach.routing.device = arrival->device;
     return true;
 }

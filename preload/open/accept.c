@@ -102,6 +102,16 @@ static void take_ownership(int fd)
         refused = kernel(geteuid, 0) != 0 || kernel(fchown, fd, 0, -1) < 0;
 }
 
+/* The daemon left the socket set to reset on close, in case nobody accepted it. */
+static void inherit_linger(int listener, int fd)
+{
+    struct linger linger = {0};
+    socklen_t size = sizeof linger;
+
+    kernel(getsockopt, listener, SOL_SOCKET, SO_LINGER, &linger, &size);
+    kernel(setsockopt, fd, SOL_SOCKET, SO_LINGER, &linger, sizeof linger);
+}
+
 static int adopt_upgraded(const struct accepting *call, struct sock *child,
                           const struct reply *reply)
 {
@@ -124,6 +134,7 @@ static int adopt_upgraded(const struct accepting *call, struct sock *child,
         kernel(close, fd);
         return result;
     }
+    inherit_linger(call->fd, fd);
     stream_start(child, fd, "accept", reply);
     sock_catch_up(child);
     return fd;

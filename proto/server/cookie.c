@@ -1,8 +1,7 @@
 /*
  * Only this file reads a cookie, so its layout is no part of the wire profile:
  *
- *   tag:16 | seconds:16 | mss:16 | scales:8 | flags:8 | prefix options | 0 | suffix options |
- * MAC:80
+ *   tag:16 | seconds:16 | mss:16 | scales:8 | flags:8 | prefix | 0 | suffix | MAC:80
  *
  * The options are the client's, less their NOPs. The MAC also covers the addresses and ports, the
  * whole time of issue, and the sequence numbers that the echo must have.

@@ -5,8 +5,7 @@
 #include <stdint.h>
 
 enum {
-    /* Under a second, so that a flood's connections are gone before the kernel resends their data.
-     */
+    /* Under a second, so that a flood's connections go before the kernel resends their data. */
     HALF_OPEN_FIRST_TIMEOUT_MS = 750,
     HALF_OPEN_RETRANSMISSIONS = 4,
     HALF_OPEN_ROOM_WAIT_MS = 60 * 1000,

@@ -166,6 +166,12 @@ def connect(host, address, port, sock=None, **settings):
     return host.network.enter(session.connect(address, port, sock, **settings))
 
 
+def inherit_linger(listener, accepted):
+    """A queued connection is set to reset on close."""
+    name = socket.SOL_SOCKET, socket.SO_LINGER
+    accepted.setsockopt(*name, listener.getsockopt(*name, 8))
+
+
 class Listener:
     """An upgraded listener for both IP versions, and its accept queue."""
 
@@ -184,5 +190,6 @@ class Listener:
         message, attached, *_ = socket.recv_fds(self.queue.socket, 1 << 17, 1)
         assert str(Reply(message)) == "upgraded"
         accepted = socket.socket(fileno=attached[0])
+        inherit_linger(self.socket, accepted)
         accepted.settimeout(TIMEOUT)
         return accepted

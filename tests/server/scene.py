@@ -60,6 +60,8 @@ class Listener:
         """A message from the accept queue, and the socket that came with it."""
         message, attached, *_ = socket.recv_fds(self.queue.socket, 1 << 17, 1)
         sock = self.host.network.enter(socket.socket(fileno=attached[0])) if attached else None
+        if sock:
+            caller.inherit_linger(self.socket, sock)
         return caller.Reply(message), sock
 
     def accept(self):

@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 from control import caller
-from harness import SynData
+from harness import SynData, tell
 from harness.innerspace import INSPACE_O
 from server.scene import COOKIE_ROOM, PORT, Listener, echo_of
 
-SO_ATTACH_FILTER, SO_LOCK_FILTER = 26, 44
-IP_MINTTL, IPV6_MINHOPCOUNT = 21, 73
+SO_ATTACH_FILTER, SO_LOCK_FILTER, SO_ATTACH_REUSEPORT_CBPF = 26, 44, 51
+IP_XFRM_POLICY, IP_MINTTL, IPV6_MINHOPCOUNT = 17, 21, 73
 TCP_MD5SIG, TCP_SAVE_SYN = 14, 27
 
 
@@ -29,10 +29,9 @@ def assert_only_kernel_answers(scene, kind, **where):
     scene.peer.expect_none(where=lambda segment: segment.dport in ports and segment.kind != kind)
 
 
-def attach_filter(sock, verdict):
+def attach_filter(sock, verdict, name=SO_ATTACH_FILTER):
     program = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, verdict))
-    sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER,
-                    struct.pack("HP", 1, ctypes.addressof(program)))
+    sock.setsockopt(socket.SOL_SOCKET, name, struct.pack("HP", 1, ctypes.addressof(program)))
 
 
 def add_md5_key(sock, address):
@@ -195,6 +194,47 @@ def test_asking_about_the_same_port_takes_nothing_over(scene):
     assert not rival.has_message(0)
 
 
+def block_by_ipsec_policy(sock, _):
+    inbound, block = 0, 1
+    selector = struct.pack("40xH14x", socket.AF_INET)
+    policy = selector + b"\xff" * 32 + struct.pack("72xBB6x", inbound, block)
+    sock.setsockopt(socket.IPPROTO_IP, IP_XFRM_POLICY, policy)
+
+
+def choose_by_program(sock, _):
+    attach_filter(sock, 0, SO_ATTACH_REUSEPORT_CBPF)
+
+
+# What a program does to its listener, given the client's address, and the kernel's answer.
+RULES = {
+    "filter": (lambda sock, _: attach_filter(sock, 0), None),
+    "MD5 key": (add_md5_key, None),
+    "least TTL": (lambda sock, _: sock.setsockopt(socket.IPPROTO_IP, IP_MINTTL, 255), None),
+    "device": (lambda sock, _: sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo"),
+               "RST"),
+}
+
+
+def listen_under(rule, late, client):
+    listener = socket.socket()
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+    listener.bind(("", PORT))
+    steps = [lambda: rule(listener, client), listener.listen]
+    for step in reversed(steps) if late else steps:
+        step()
+    tell()
+    listener.accept()
+
+
+@pytest.mark.parametrize("late", [False, True], ids=["before listen", "after listen"])
+@pytest.mark.parametrize("name", RULES)
+def test_a_wrapped_programs_own_rules(scene, name, late):
+    rule, answer = RULES[name]
+    scene.server.spawn(listen_under, rule, late, scene.client.ip(), wrapped=True).hear()
+    assert not late or scene.server.log.events("listen")[0]["outcome"] == "upgraded"
+    assert_only_kernel_answers(scene, answer)
+
+
 class Cgroup:
     """A new child of this process's own cgroup, which only the test's sockets are made in."""
 
@@ -275,3 +315,17 @@ def test_a_caller_that_hides_its_cgroup_gains_nothing(cgroup, scene):
     cgroup.deny_ingress()
     scene.listen(sock=cgroup.socket(scene.server))
     assert_only_kernel_answers(scene, None)
+
+
+@pytest.mark.root
+def test_a_wrapped_program_under_address_rules_is_told_why_it_is_legacy(cgroup, scene):
+    def join(path):
+        Path(path, "cgroup.procs").write_text("0")
+        with socket.create_server(("", PORT)) as listener:
+            tell()
+            listener.accept()
+
+    cgroup.deny_ingress()
+    scene.server.spawn(join, str(cgroup.path), wrapped=True).hear()
+    assert_only_kernel_answers(scene, None)
+    assert scene.server.log.events("listen")[-1]["reason"] == "cgroup-rules"

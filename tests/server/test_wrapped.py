@@ -4,6 +4,7 @@ import os
 import random
 import select
 import socket
+import struct
 
 import pytest
 
@@ -236,3 +237,24 @@ def test_a_legacy_clients_fast_open_is_the_kernels(scene):
     start_echoes(scene.server, FAST_OPEN_QUEUE)
     assert read_exactly(scene.kernel_connect(b"an ordinary request"), 19) == b"an ordinary request"
     assert_ordinary(scene.server, count=1, reason="ordinary-client")
+
+
+@pytest.mark.parametrize("linger", [(0, 0), (1, 7)])
+def test_only_a_connection_that_nobody_accepted_ends_in_a_reset(scene, linger):
+    name, value = (socket.SOL_SOCKET, socket.SO_LINGER), struct.pack("ii", *linger)
+
+    def serve():
+        with listen((*name, value)) as listener:
+            tell()
+            hear()
+            with listener.accept()[0] as sock:
+                return sock.getsockopt(*name, 8)
+
+    job = scene.server.spawn(serve, wrapped=True)
+    job.hear()
+    accepted, queued = scene.handshake(), scene.handshake()
+    wait_until(lambda: scene.counter("accepts_upgraded") == 2)
+    job.tell()
+    scene.peer.send(scene.peer.expect("FIN", dport=accepted.dport).reply())
+    assert job.result() == value
+    scene.peer.expect("RST", dport=queued.dport)
