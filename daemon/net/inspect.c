@@ -151,6 +151,11 @@ enum reason inspect_client(int fd, struct socket_facts *out)
     return REASON_NONE;
 }
 
+void inspect_max_segment(int fd, struct socket_facts *facts)
+{
+    facts->max_segment = sockopt_get(fd, IPPROTO_TCP, TCP_MAXSEG);
+}
+
 struct routing inspect_routing(int fd, bool ipv4)
 {
     int level = ipv4 ? IPPROTO_IP : IPPROTO_IPV6;

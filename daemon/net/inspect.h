@@ -29,6 +29,9 @@ enum reason inspect_socket(int fd, struct socket_facts *out);
 /* Also demands what a connect does: closed, with no local port and nothing attached. */
 enum reason inspect_client(int fd, struct socket_facts *out);
 
+/* For a socket whose program is known to have set TCP_MAXSEG: 536 looks as if it had not. */
+void inspect_max_segment(int fd, struct socket_facts *facts);
+
 /* An AF_INET6 socket has one set for each IP version. */
 struct routing inspect_routing(int fd, bool ipv4);
 

@@ -96,6 +96,16 @@ static bool set_windows(int fd, const struct repair *repair)
     return setsockopt(fd, IPPROTO_TCP, TCP_REPAIR_WINDOW, &window, sizeof window) == 0;
 }
 
+/*
+ * A segment may fill half of the peer's largest window, which connect did not know. Any change of
+ * IP options, on a connected socket of either version, has the kernel size segments again.
+ */
+static bool fit_segments_to_window(int fd, const struct repair *repair)
+{
+    return repair->terms.mss <= repair->send_window / 2 ||
+           setsockopt(fd, IPPROTO_IP, IP_OPTIONS, NULL, 0) == 0;
+}
+
 /* Appends to whichever queue is selected. */
 static bool enqueue(int fd, struct bytes data, bool report_ack)
 {
@@ -129,7 +139,8 @@ static bool fill_queues(int fd, const struct repair *repair)
         !(set_tcp(fd, TCP_REPAIR_QUEUE, TCP_RECV_QUEUE) && enqueue(fd, repair->unread, false) &&
           set_tcp(fd, TCP_REPAIR_QUEUE, TCP_SEND_QUEUE)))
         return false;
-    return set_windows(fd, repair) && enqueue(fd, repair->unacknowledged, repair->report_ack);
+    return set_windows(fd, repair) && fit_segments_to_window(fd, repair) &&
+           enqueue(fd, repair->unacknowledged, repair->report_ack);
 }
 
 /* Leaving repair mode clears SO_REUSEADDR. */

@@ -1,5 +1,6 @@
 """Listeners of real programs under the library, met by scripted and by real clients."""
 
+import itertools
 import os
 import random
 import select
@@ -258,3 +259,27 @@ def test_only_a_connection_that_nobody_accepted_ends_in_a_reset(scene, linger):
     scene.peer.send(scene.peer.expect("FIN", dport=accepted.dport).reply())
     assert job.result() == value
     scene.peer.expect("RST", dport=queued.dport)
+
+
+def segment_sizes(address, *options):
+    with socket.socket(socket.AF_INET6) as listener, socket.socket(socket.AF_INET6) as client:
+        for sock, setting in itertools.product((listener, client), options):
+            sock.setsockopt(*setting)
+        listener.bind(("::", PORT))
+        listener.listen()
+        client.connect((address, PORT))
+        with listener.accept()[0] as accepted:
+            return [sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
+                    for sock in (client, accepted)]
+
+
+@pytest.mark.parametrize("address", ["::ffff:127.0.0.1", "::1"])
+@pytest.mark.parametrize("setting", [
+    (socket.SOL_SOCKET, socket.SO_RCVBUF, 4096),
+    (socket.IPPROTO_TCP, socket.TCP_MAXSEG, 600),
+], ids=str)
+def test_segments_are_as_small_as_the_kernels(net, address, setting):
+    host = net.host("host", daemon=True)
+    expected = net.host("plain").call(segment_sizes, address, setting)
+    assert host.call(segment_sizes, address, setting, wrapped=True) == expected
+    assert_upgraded(host, count=2)
