@@ -148,7 +148,7 @@ void receiver_lock(struct sock *sock, int fd)
         sock->shared->receiver.deframer.fault = FRAMING_STATE_LOST;
         stream_reset(sock, fd, FRAMING_STATE_LOST);
     }
-    if (sock->shared->receiver.urgent & URGENT_NEXT)
+    if (sock->shared->receiver.urgent)
         urgent_catch_up(sock, fd);
 }
 

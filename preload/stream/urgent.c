@@ -46,8 +46,12 @@ ssize_t urgent_pass(struct sock *sock, int fd)
 
 void urgent_catch_up(struct sock *sock, int fd)
 {
-    if (!kernel_at_mark(fd))
+    uint8_t *urgent = &sock->shared->receiver.urgent;
+
+    if ((*urgent & URGENT_NEXT) && !kernel_at_mark(fd))
         intake_keep_error(sock, urgent_pass(sock, fd));
+    if ((*urgent & URGENT_TAKEN) && (poll_now(fd, POLLPRI) & POLLPRI))
+        *urgent &= ~URGENT_TAKEN;
 }
 
 /* Comes up to the mark if only headers are before it. */
@@ -70,9 +74,7 @@ void urgent_reconsider(struct sock *sock, int fd)
 int urgent_at_mark(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    bool taken =
-        (sock->shared->receiver.urgent & URGENT_TAKEN) && !(poll_now(fd, POLLPRI) & POLLPRI);
-    bool at_mark = taken || approach_mark(sock, fd) || kernel_at_mark(fd);
+    bool at_mark = (sock->shared->receiver.urgent & URGENT_TAKEN) || approach_mark(sock, fd) || kernel_at_mark(fd);
     shared_unlock(&sock->shared->receiver.lock);
     return at_mark;
 }

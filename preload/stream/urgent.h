@@ -22,7 +22,7 @@ enum next_octet urgent_look(struct sock *sock, int fd);
 /* Likewise: a read goes past the mark. Drops the urgent octet unless it is wanted in line. */
 ssize_t urgent_pass(struct sock *sock, int fd);
 
-/* Likewise: drops an urgent octet that we stood at, if a later mark has overtaken it. */
+/* Likewise: leaves the mark that we stood at, and drops its octet, if another has overtaken it. */
 void urgent_catch_up(struct sock *sock, int fd);
 
 /* Likewise, after the program has set SO_OOBINLINE. */

@@ -52,8 +52,8 @@ def test_info_says_why_a_connection_is_ordinary(host):
 
     def reasons():
         off, served = connection(client={MODE: OFF})
-        legacy = socket.create_connection(("127.0.0.1", 80))
         bound = socket.create_connection(("127.0.0.1", 80), source_address=("127.0.0.1", 999))
+        legacy = socket.create_connection(("127.0.0.1", 80))
         for sock in off, served, legacy:
             assert attempt(put, sock, SEND, option(200)) == "ENOTSUP"
             assert attempt(send_with, sock, option(200), b"x") == "ENOTSUP"

@@ -123,7 +123,7 @@ def pair(options=(), blocking=True):
 def tiny_pair(blocking=True):
     return pair([(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096),
                  (socket.SOL_SOCKET, socket.SO_RCVBUF, 4096),
-                 (socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)], blocking)
+                 (socket.IPPROTO_TCP, socket.TCP_MAXSEG, 600)], blocking)
 
 
 def ioctl(sock, request):
