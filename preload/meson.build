@@ -29,6 +29,7 @@ preload_sources = files(
   'sockopt.c',
   'store.c',
   'stream/intake.c',
+  'stream/journal.c',
   'stream/peek.c',
   'stream/queue.c',
   'stream/receive.c',

@@ -65,9 +65,21 @@ struct shared_receiver {
     _Atomic bool bare;        /* the kernel can serve reads alone */
 };
 
+/* The write under way: see stream/journal.h. Its counts wrap. */
+struct shared_journal {
+    uint32_t written; /* to the kernel, as it counts, if `counting` */
+    uint32_t start;   /* likewise, before this write */
+    uint32_t head_size;
+    struct framer opened;
+    uint8_t message; /* enum switch_message */
+    bool counting;
+    _Atomic bool open;
+};
+
 struct shared_sender {
     pthread_mutex_t lock;
     struct framer framer;
+    struct shared_journal journal;
     _Atomic uint64_t quiet;
     uint32_t unsent_offset; /* within the store */
     _Atomic uint32_t unsent_size;

@@ -69,6 +69,19 @@ static int set_peek_offset(struct sock *sock, int fd, const void *value, socklen
     return result;
 }
 
+/* For rules that the daemon cannot read back, so that an Upgraded Connection would bypass them. */
+static int set_for_plain_tcp(struct sock *sock, int fd, int level, int name, const void *value,
+                             socklen_t size)
+{
+    int result = (int)kernel(setsockopt, fd, level, name, value, size);
+
+    if (result == 0 && (sock_phase(sock) == PHASE_FRESH || sock_phase(sock) == PHASE_LISTENING)) {
+        listener_pause(sock, fd, REASON_UNSUPPORTED_SOCKET);
+        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
+    }
+    return result;
+}
+
 static int set_kernel_option(struct sock *sock, int fd, int level, int name, const void *value,
                              socklen_t size)
 {
@@ -80,6 +93,13 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
         return set_receive_option(sock, fd, name, value, size);
     case OPTION(SOL_SOCKET, SO_PEEK_OFF):
         return set_peek_offset(sock, fd, value, size);
+    case OPTION(SOL_SOCKET, SO_ATTACH_REUSEPORT_CBPF):
+    case OPTION(SOL_SOCKET, SO_ATTACH_REUSEPORT_EBPF):
+    case OPTION(IPPROTO_IP, IP_IPSEC_POLICY):
+    case OPTION(IPPROTO_IP, IP_XFRM_POLICY):
+    case OPTION(IPPROTO_IPV6, IPV6_IPSEC_POLICY):
+    case OPTION(IPPROTO_IPV6, IPV6_XFRM_POLICY):
+        return set_for_plain_tcp(sock, fd, level, name, value, size);
     case OPTION(SOL_SOCKET, SO_RCVTIMEO_OLD):
     case OPTION(SOL_SOCKET, SO_RCVTIMEO_NEW):
     case OPTION(SOL_SOCKET, SO_SNDTIMEO_OLD):

@@ -9,6 +9,7 @@
 #include "preload/base/process.h"
 #include "preload/log.h"
 #include "preload/stream/intake.h"
+#include "preload/stream/journal.h"
 #include "preload/stream/stream.h"
 #include "preload/stream/unsent.h"
 
@@ -74,10 +75,13 @@ static ssize_t count_payload(struct sending *call, size_t sent, size_t offered)
 static ssize_t continue_frame(struct sending *call, size_t room)
 {
     size_t offered = size_min(room, call->size - call->done);
+
+    journal_begin(call->sock, call->fd, 0, call->sock->shared->sender.framer, SWITCH_NONE);
     ssize_t sent = call->carry ? call->carry(call, offered)
                                : write_gathered(call, (struct bytes){0}, &offered);
-
-    return sent <= 0 ? sent : count_payload(call, (size_t)sent, offered);
+    ssize_t result = sent <= 0 ? sent : count_payload(call, (size_t)sent, offered);
+    journal_end(call->sock, sent);
+    return result;
 }
 
 /* Ours ride only ahead of payload: a frame that nobody reads would make the peer's close reset. */
@@ -106,6 +110,17 @@ static void commit_frame(struct sending *call, const struct frame *frame, struct
     call->options.size = 0;
 }
 
+static ssize_t count_head(struct sending *call, struct bytes head, size_t sent, size_t offered)
+{
+    size_t payload_sent = sent - bytes_take(&head, sent).size;
+
+    if (head.size == 0)
+        return count_payload(call, payload_sent, offered);
+    if (!unsent_set(call->sock, head))
+        stream_reset(call->sock, call->fd, FRAMING_STATE_LOST);
+    return 1;
+}
+
 static ssize_t open_frame(struct sending *call, uint8_t *buffer)
 {
     struct frame frame = {call->options, switch_due(call), call->size - call->done};
@@ -115,18 +130,15 @@ static ssize_t open_frame(struct sending *call, uint8_t *buffer)
     /* A head must never be the urgent octet, nor be pinned for zero-copy sending. */
     bool apart = call->carry || (call->flags & (MSG_OOB | MSG_ZEROCOPY));
     size_t offered = apart ? 0 : frame.payload_size;
+
+    journal_begin(call->sock, call->fd, head.size, framer, frame.switch_message);
     ssize_t sent = apart ? send_now(call->sock, call->fd, head, call->size > 0 ? MSG_MORE : 0)
                          : write_gathered(call, head, &offered);
-    if (sent <= 0)
-        return sent;
-
-    commit_frame(call, &frame, framer);
-    size_t payload_sent = (size_t)sent - bytes_take(&head, (size_t)sent).size;
-    if (head.size == 0)
-        return count_payload(call, payload_sent, offered);
-    if (!unsent_set(call->sock, head))
-        stream_reset(call->sock, call->fd, FRAMING_STATE_LOST);
-    return 1;
+    if (sent > 0)
+        commit_frame(call, &frame, framer);
+    ssize_t result = sent <= 0 ? sent : count_head(call, head, (size_t)sent, offered);
+    journal_end(call->sock, sent);
+    return result;
 }
 
 static ssize_t step(struct sending *call)

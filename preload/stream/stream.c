@@ -7,6 +7,7 @@
 #include "preload/open/daemon.h"
 #include "preload/store.h"
 #include "preload/stream/intake.h"
+#include "preload/stream/journal.h"
 #include "preload/stream/unsent.h"
 #include "preload/stream/urgent.h"
 
@@ -141,7 +142,7 @@ void stream_start(struct sock *sock, int fd, const char *event, const struct rep
     shared->phase = PHASE_UPGRADED;
 }
 
-/* A process that died between a system call and its bookkeeping has lost our place. */
+/* A reader that died may have taken headers with it, and they were our place in the stream. */
 void receiver_lock(struct sock *sock, int fd)
 {
     if (!shared_lock(&sock->shared->receiver.lock)) {
@@ -154,7 +155,7 @@ void receiver_lock(struct sock *sock, int fd)
 
 void sender_lock(struct sock *sock, int fd)
 {
-    if (!shared_lock(&sock->shared->sender.lock))
+    if (!shared_lock(&sock->shared->sender.lock) && !journal_recover(sock, fd))
         stream_reset(sock, fd, FRAMING_STATE_LOST);
 }
 

@@ -5,6 +5,7 @@
 #include "preload/base/sys.h"
 #include "preload/ready/chores.h"
 #include "preload/store.h"
+#include "preload/stream/journal.h"
 
 #include <limits.h>
 
@@ -55,12 +56,14 @@ int unsent_flush(struct sock *sock, int fd)
         return 0;
 
     uint8_t *octets = scratch_take(size);
+    journal_begin(sock, fd, size, sock->shared->sender.framer, SWITCH_NONE);
     ssize_t sent = octets && unsent_copy(sock, octets)
                        ? send_now(sock, fd, (struct bytes){octets, size}, 0)
                        : -EAGAIN;
     scratch_give(octets);
     if (sent != -EAGAIN)
         unsent_drop(sock, sent < 0 ? size : (size_t)sent);
+    journal_end(sock, sent);
     return sent < 0 ? (int)sent : (size_t)sent < size ? -EAGAIN : 0;
 }
 

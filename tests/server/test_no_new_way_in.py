@@ -212,6 +212,8 @@ RULES = {
     "least TTL": (lambda sock, _: sock.setsockopt(socket.IPPROTO_IP, IP_MINTTL, 255), None),
     "device": (lambda sock, _: sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo"),
                "RST"),
+    "IPsec policy": (block_by_ipsec_policy, None),
+    "reuseport program": (choose_by_program, "SYN/ACK"),
 }
 
 
