@@ -12,7 +12,7 @@ from .results import INSPACE, PLAIN, Effort, Invalid, Row, limit
 from .rig import PORT, Argv, Host, Rig, Whitelisted, compare, preloading
 
 SMALL, LARGE = 100, 16384
-ROUNDS_PER_ROUND = 4  # these trials are short, and their target is tight
+ROUNDS_PER_ROUND = 10  # these trials are short, and their target is tight
 
 
 class Alone(Rig):
@@ -52,7 +52,7 @@ def over_loopback(rig: Rig, count: int, size: int) -> tuple[float, float]:
 
 def passing(effort: Effort) -> Iterator[Row]:
     """I/O on files, pipes and switched-off connections"""
-    count, rounds = effort.scale(40_000), effort.rounds * ROUNDS_PER_ROUND
+    count, rounds = effort.scale(5000), effort.rounds * ROUNDS_PER_ROUND
     trials = {
         "a file": lambda rig: 2 * count / programs.load(rig, "file", count, SMALL)["seconds"],
         "a pipe": lambda rig: 2 * count / programs.load(rig, "pipe", count, SMALL)["seconds"],
@@ -65,10 +65,10 @@ def passing(effort: Effort) -> Iterator[Row]:
 
 def framing(effort: Effort) -> Iterator[Row]:
     """The processing and traffic overhead of a frame"""
-    count = effort.scale(20_000)
+    count = effort.scale(5000)
     for size in SMALL, LARGE:
         samples = compare({PLAIN: Alone, INSPACE: Framed}, serve_nothing,
-                          lambda rig: over_loopback(rig, count, size), effort.rounds * 2)
+                          lambda rig: over_loopback(rig, count, size), effort.rounds * 3)
         title = f"Write and read {size:,} octets"
         yield Row("cost", title, "µs", {
             name: [seconds * 1e6 for seconds, _ in own] for name, own in samples.items()})

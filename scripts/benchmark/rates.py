@@ -14,12 +14,19 @@ keep_alive = partial(programs.wrk, keep_alive=True)
 reconnect = partial(programs.wrk, keep_alive=False)
 
 
-class Bystander(Rig):
-    """Plain TCP on hosts whose daemons run. One serves a listener, so its raw socket hears."""
+class BesideIdle(Rig):
+    """Plain TCP on hosts whose daemons run."""
 
     def prepare(self) -> None:
         self.start_daemon(self.client)
         self.start_daemon(self.server)
+
+
+class BesideServing(BesideIdle):
+    """The server's daemon has a listener, so each packet passes its raw socket's filter."""
+
+    def prepare(self) -> None:
+        super().prepare()
         listener = [*preloading(self.server), *programs.load_command("serve", PORT + 1)]
         self.start(self.server, listener).wait_until(
             lambda: daemon_counters(self.server)["listeners"], "the listener's upgrade")
@@ -70,10 +77,13 @@ def distance(effort: Effort) -> Iterator[Row]:
 def bystander(effort: Effort) -> Iterator[Row]:
     """Other programs' plain TCP, beside a daemon"""
     loads: list[tuple[str, str, Callable[[Rig], None], Callable[[Rig], float]]] = [
-        ("bulk transfer", GIGABITS, programs.serve_iperf, programs.iperf),
-        ("keep-alive requests", REQUESTS, programs.serve_nginx, keep_alive),
-        ("new connections", CONNECTS, programs.serve_nginx, reconnect),
+        ("bulk", GIGABITS, programs.serve_iperf, programs.iperf),
+        ("keep-alive", REQUESTS, programs.serve_nginx, keep_alive),
+        ("connections", CONNECTS, programs.serve_nginx, reconnect),
     ]
+    daemons: dict[str, type[Rig]] = {"an idle": BesideIdle, "a serving": BesideServing}
     for title, unit, serve, trial in loads:
-        samples = compare({PLAIN: Rig, INSPACE: Bystander}, serve, trial, effort.rounds)
-        yield Row("rate", f"Beside a daemon: {title}", unit, samples, 0.98)
+        samples = compare({PLAIN: Rig} | daemons, serve, trial, effort.rounds)
+        for which in daemons:
+            yield Row("rate", f"Beside {which} daemon: {title}", unit,
+                      {PLAIN: samples[PLAIN], INSPACE: samples[which]}, 0.98)

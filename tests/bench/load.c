@@ -240,6 +240,7 @@ static void through_socket(char **arguments)
     int near = connect_to(address);
     int far = (int)MUST(accept(listener, NULL, NULL));
 
+    close(listener); /* while one is served, the daemon's raw socket sees every packet */
     transfer(near, far, MESSAGE_SIZE);
     transfer(far, near, MESSAGE_SIZE);
 
