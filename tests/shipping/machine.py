@@ -23,12 +23,13 @@ def eventually(condition, what, seconds=60):
 
 
 def own_cgroup():
-    """This process's directory in the cgroup2 hierarchy, or None if that is not mounted."""
+    """This process's directory in the cgroup2 hierarchy."""
     mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
     roots = [fields[1] for fields in mounts if fields[2] == "cgroup2"]
     paths = [line[3:] for line in Path("/proc/self/cgroup").read_text().splitlines()
              if line.startswith("0::")]
-    return Path(roots[0] + paths[0]) if roots and paths else None
+    assert roots and paths, "systemd needs cgroup2 to be mounted"
+    return Path(roots[0] + paths[0])
 
 
 class Machine:
@@ -38,7 +39,8 @@ class Machine:
 
     def sh(self, script, user=None, check=True, timeout=300):
         """Runs a shell command inside, from /, with a bare environment."""
-        command = ["sh", "-ec", script]
+        # If systemd has died, its process ID may by now lead to the real machine.
+        command = ["sh", "-ec", f"test -e /run/throwaway\n{script}"]
         if user:
             command = ["setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups", *command]
         result = subprocess.run(
@@ -91,7 +93,7 @@ def boot(shared):
         stack.callback(remove_cgroup, cgroup)
         unshare = stack.enter_context(subprocess.Popen(
             ["setpriv", "--pdeathsig=KILL", "unshare", *NAMESPACES, "--kill-child",
-             BOOT, scratch, shared],
+             BOOT, scratch, shared, str(os.getpid())],
             env={"PATH": PATH}, preexec_fn=lambda: join(cgroup), start_new_session=True,
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
         ))
