@@ -37,7 +37,7 @@ class Machine:
         self.pid = pid
         self.cgroup = cgroup
 
-    def sh(self, script, user=None, check=True, timeout=300):
+    def sh(self, script, user=None, check=True, timeout=120):
         """Runs a shell command inside, from /, with a bare environment."""
         # If systemd has died, its process ID may by now lead to the real machine.
         command = ["sh", "-ec", f"test -e /run/throwaway\n{script}"]
@@ -104,7 +104,7 @@ def boot(shared):
 def serve_page(machine, prefix="LD_PRELOAD=libinspace.so"):
     """Starts Debian's nginx by hand, with its workers as www-data, and logs to /tmp/nginx.log."""
     machine.write("/tmp/nginx.conf", """
-        user www-data; pid /tmp/nginx.pid; events {}
+        user www-data; pid /tmp/nginx.pid; error_log /tmp/nginx.errors; events {}
         http { access_log off; server { listen 81; listen [::]:81; return 200 "a page"; } }""")
     machine.sh(f"INSPACE_LOG=/tmp/nginx.log {prefix} nginx -c /tmp/nginx.conf")
 

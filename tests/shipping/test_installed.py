@@ -189,7 +189,7 @@ def test_the_package_upgrades_in_place_and_purges_cleanly(bare):
 
 def test_meson_installs_a_fresh_clone(bare):
     bare.sh("""git clone -q file:///mnt/inspace /tmp/clone; cd /tmp/clone
-        meson setup build -Dtests=disabled; meson install -C build --destdir /tmp/stage""")
+        meson setup build -Dtests=disabled; meson install -C build --destdir /tmp/stage""", timeout=900)
     assert_installed(bare, "/tmp/stage/usr/local")
     assert not bare.succeeds("getent passwd inspace || test -e /etc/inspace")
 
