@@ -97,9 +97,11 @@ static int receive(int fd, struct admin_message *reply, int patience)
         size = recv(fd, reply, ADMIN_MESSAGE_MAX, MSG_TRUNC);
     if (size <= 0)
         return cli_fail(STATUS_NO_DAEMON, "the daemon closed the session");
-    if (!admin_message_check(reply, (size_t)size))
-        return cli_fail(STATUS_FAILED, "cannot understand the daemon; restart it after an upgrade");
-    return STATUS_OK;
+    if (admin_message_check(reply, (size_t)size))
+        return STATUS_OK;
+    if (size == sizeof(struct control_reply) && *(const uint8_t *)reply == REPLY_DECLINED)
+        return cli_fail(STATUS_FAILED, "the daemon has no room for another session of this user's");
+    return cli_fail(STATUS_FAILED, "cannot understand the daemon; restart it after an upgrade");
 }
 
 static int conclude(struct admin_session *session, const struct admin_done *done)

@@ -3,7 +3,8 @@
  * and fields are in host order.
  *
  * A *session* is a connection to the daemon's socket. Forked processes share one, so the library
- * only ever writes to it. Each *call* has a socket pair of its own, the *channel*:
+ * takes nothing from it. The daemon writes to it only to turn it away, with a REPLY_DECLINED.
+ * Each *call* has a socket pair of its own, the *channel*:
  *
  *   1. The library queues a request, with the program's socket attached, on the channel's far end.
  *   2. It sends that end over the session in a CONTROL_CALL, and keeps a copy.

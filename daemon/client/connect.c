@@ -98,8 +98,12 @@ void connect_succeed(struct connect *connect, const struct control_reply *reply,
 
 void connects_stop(struct clients *clients)
 {
-    while (clients->connects.head)
-        connect_decline(clients->connects.head->data, REASON_NO_DAEMON);
+    while (clients->connects.head) {
+        struct connect *connect = clients->connects.head->data;
+        bool began = connect->hand_off && hand_off_has_written(connect->hand_off);
+
+        connect_fail(connect, REASON_NO_DAEMON, began ? ECONNRESET : 0);
+    }
 }
 
 struct bytes connect_payload(const struct connect *connect)

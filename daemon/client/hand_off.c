@@ -116,13 +116,17 @@ void hand_off_abort(struct hand_off *hand_off)
     close_foreign(hand_off->socket);
 }
 
-/* Once payload has gone out, it must not be sent again on another connection. */
+bool hand_off_has_written(const struct hand_off *hand_off)
+{
+    return !hand_off->awaits_ack;
+}
+
 static void give_up(const struct hand_off *hand_off, int error)
 {
-    if (hand_off->awaits_ack)
-        connect_decline(hand_off->connect, REASON_COOKIE_REJECTED);
-    else
+    if (hand_off_has_written(hand_off))
         connect_fail(hand_off->connect, REASON_HAND_OFF_FAILED, error);
+    else
+        connect_decline(hand_off->connect, REASON_COOKIE_REJECTED);
 }
 
 static void on_timeout(uv_timer_t *timer)

@@ -194,6 +194,9 @@ void session_accept(struct daemon *daemon, int fd)
 
     struct session *session = user ? session_new(user, fd) : NULL;
     if (!session) {
+        struct control_reply refusal = {.type = REPLY_DECLINED, .reason = REASON_DAEMON_FULL};
+
+        message_send_reply(fd, &refusal, (struct bytes){0}, (struct bytes){0}, -1);
         close_foreign(fd);
         return;
     }

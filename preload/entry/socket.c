@@ -4,6 +4,7 @@
 #include "preload/io.h"
 #include "preload/library.h"
 #include "preload/open/connect.h"
+#include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/sockopt.h"
 
@@ -21,9 +22,20 @@ static void track_socket(int fd, int family, int type, int protocol)
     sock_release(sock);
 }
 
+static int open_socket(int family, int type, int protocol)
+{
+    int saved = errno;
+    int fd = REAL(socket)(family, type, protocol);
+
+    if (fd >= 0 || errno != EMFILE || !handshakes_free_descriptors())
+        return fd;
+    errno = saved;
+    return REAL(socket)(family, type, protocol);
+}
+
 EXPORT int socket(int family, int type, int protocol)
 {
-    int fd = REAL(socket)(family, type, protocol);
+    int fd = open_socket(family, type, protocol);
     bool tcp = (family == AF_INET || family == AF_INET6) &&
                (type & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)) == SOCK_STREAM &&
                (protocol == 0 || protocol == IPPROTO_TCP || protocol == IPPROTO_MPTCP);

@@ -11,8 +11,13 @@
 #include <limits.h>
 #include <string.h>
 
+/*
+ * The longest that getsockname waits for a winner. Even a blocking socket needs a limit: programs
+ * ask in order to report a connect that they have given up.
+ */
 enum {
-    PORT_WAIT_MS = 200, /* the longest that getsockname delays a non-blocking program */
+    PORT_WAIT_MS = 200,
+    BLOCKING_PORT_WAIT_MS = 1000,
 };
 
 /* What the program asked for, which INSPACE_REQUIRE does not count as falling back. */
@@ -194,7 +199,9 @@ int sock_put_name(const struct sock *sock, const struct endpoint *endpoint,
 
 int sock_local_name(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size)
 {
-    if (!handshake_want_port(sock, fd, sock->shared->nonblocking ? PORT_WAIT_MS : UINT32_MAX))
+    uint32_t limit_ms = sock->shared->nonblocking ? PORT_WAIT_MS : BLOCKING_PORT_WAIT_MS;
+
+    if (!handshake_want_port(sock, fd, limit_ms))
         return PASS;
     return sock_put_name(sock, &sock->shared->local, address, size);
 }

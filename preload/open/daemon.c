@@ -34,10 +34,14 @@ static bool is_daemon_user(uid_t uid)
     static const char entry[] = "\ninspace:x:";
     char *text = scratch_take(PASSWD_SIZE_MAX);
     int fd = (int)kernel(openat, AT_FDCWD, "/etc/passwd", O_RDONLY | O_CLOEXEC);
-    long size = text ? kernel(read, fd, text, PASSWD_SIZE_MAX - 1) : -1;
-    const char *digit = size > 0 ? strstr(text, entry) : NULL;
+    long size = text ? kernel(read, fd, stpcpy(text, "\n"), PASSWD_SIZE_MAX - 1) : -1;
+    const char *digit = NULL;
     uid_t found = 0;
 
+    if (size > 0) {
+        text[size] = '\0'; /* in place of the last newline */
+        digit = strstr(text, entry);
+    }
     for (digit = digit ? digit + strlen(entry) : ""; *digit >= '0' && *digit <= '9'; digit++)
         found = found * 10 + (uid_t)(*digit - '0');
     kernel(close, fd);
@@ -102,6 +106,25 @@ static enum reason open_session(void)
     return reason;
 }
 
+enum reason daemon_hung_up(void)
+{
+    struct control_reply refusal;
+    long size;
+
+    if (process_is_sandboxed())
+        return REASON_NONE;
+    process_lock();
+    do /* as in daemon_read_reply */
+        size = kernel(recvfrom, private_fd(&session), &refusal, sizeof refusal,
+                      MSG_PEEK | MSG_DONTWAIT);
+    while (size == -ECONNRESET);
+    process_unlock();
+
+    if (size == sizeof refusal)
+        return refusal.reason;
+    return size == 0 ? REASON_NO_DAEMON : REASON_NONE;
+}
+
 static long send_message(int to, struct iovec head, struct bytes data, int attached)
 {
     struct iovec pieces[] = {head, {(void *)data.data, data.size}};
@@ -152,6 +175,8 @@ static enum reason send_call(const struct sock *sock, int request)
         reason = open_session();
         if (!reason)
             reason = send_on_session(head, nothing, request);
+        if (reason == REASON_NO_DAEMON && daemon_hung_up() == REASON_DAEMON_FULL)
+            reason = REASON_DAEMON_FULL;
     }
     process_unlock();
     return reason;
@@ -258,12 +283,17 @@ int daemon_read_reply(int channel, struct reply *out, int flags)
     return 1;
 }
 
-bool daemon_take_back(int request)
+bool daemon_withdraw(int request)
 {
     char first;
 
+    return kernel(recvfrom, request, &first, 1, MSG_DONTWAIT) > 0;
+}
+
+bool daemon_take_back(int request)
+{
     process_lock();
     fell_silent = true;
     process_unlock();
-    return kernel(recvfrom, request, &first, 1, MSG_DONTWAIT) > 0;
+    return daemon_withdraw(request);
 }

@@ -29,8 +29,14 @@ bool daemon_tell(const struct sock *sock, enum control_type type, uint32_t value
 /* Reads without waiting. 1, 0 at the end, or -errno. `flags` are for recvmsg. */
 int daemon_read_reply(int channel, struct reply *out, int flags);
 
-/* Gives up on a silent daemon. False if it had already taken the socket. */
+/* Takes a request's socket back. False if the daemon had already taken it. */
+bool daemon_withdraw(int request);
+
+/* Likewise from a silent daemon, which gets no more calls until it has read those that wait. */
 bool daemon_take_back(int request);
+
+/* Why the daemon has closed our session, or REASON_NONE if it has not. */
+enum reason daemon_hung_up(void);
 
 /* Whether a daemon that runs as this user is ours. */
 bool daemon_is_trusted(uid_t uid);

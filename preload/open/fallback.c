@@ -40,17 +40,28 @@ static const struct {
     {IPPROTO_TCP, TCP_USER_TIMEOUT},
 };
 
-void fallback_fail(struct sock *sock, int fd, enum reason reason, int error)
+static void mark_failed(struct sock *sock, enum reason reason, int error)
 {
     struct shared_socket *shared = sock->shared;
 
-    /* This fails, yet makes the socket poll and read as a closed one. */
-    kernel(shutdown, fd, SHUT_RDWR);
     unsent_drop(sock, SIZE_MAX);
     shared->reason = reason;
     shared->error = error;
     shared->phase = PHASE_FAILED;
     log_outcome("connect", shared, reason, error);
+}
+
+void fallback_fail(struct sock *sock, int fd, enum reason reason, int error)
+{
+    /* This fails, yet makes the socket poll and read as a closed one. */
+    kernel(shutdown, fd, SHUT_RDWR);
+    mark_failed(sock, reason, error);
+}
+
+void fallback_abort(struct sock *sock, int fd)
+{
+    socket_disconnect(fd);
+    mark_failed(sock, REASON_NONE, ECONNRESET);
 }
 
 void fallback_advance(struct sock *sock, int fd)
@@ -153,6 +164,7 @@ bool fallback_replace_socket(struct sock *sock, int fd)
         if (table_get(each) == &sock->object)
             kernel(dup3, fresh, each, kernel(fcntl, each, F_GETFD) > 0 ? O_CLOEXEC : 0);
     process_unlock();
+    sock->shared->cookie = socket_cookie(fresh);
     kernel(close, fresh);
     return true;
 }

@@ -15,6 +15,9 @@ void fallback_advance(struct sock *sock, int fd);
 /* Makes the socket look as the kernel leaves one whose connect has failed. */
 void fallback_fail(struct sock *sock, int fd, enum reason reason, int error);
 
+/* Likewise, for a connect that the program has called off. */
+void fallback_abort(struct sock *sock, int fd);
+
 /*
  * The daemon died with the socket in its hands, perhaps in repair mode, which only privilege can
  * end. Puts a new one behind the program's descriptors.

@@ -9,8 +9,13 @@
 #include "preload/stream/stream.h"
 #include "preload/stream/unsent.h"
 
+#include <limits.h>
 #include <netinet/tcp.h>
 #include <sys/single_threaded.h>
+
+enum {
+    PROMPT_MS = 50, /* a reply that takes longer is worth a look at the session */
+};
 
 static bool daemon_has_call(enum phase phase)
 {
@@ -93,19 +98,32 @@ static void take_reply(struct sock *sock, int fd, const struct reply *reply)
 }
 
 /* Promise 3: whoever holds the request owns the socket, so a late daemon finds nothing. */
-static void give_up(struct sock *sock, int fd)
+static void give_up(struct sock *sock, int fd, enum reason reason)
 {
     bool untouched = daemon_take_back(private_fd(&sock->request));
 
     end_call(sock);
     if (untouched || fallback_replace_socket(sock, fd))
-        fallback_to_kernel(sock, fd, REASON_DAEMON_SILENT);
+        fallback_to_kernel(sock, fd, reason);
     else
-        fallback_fail(sock, fd, REASON_DAEMON_SILENT, ECONNRESET);
+        fallback_fail(sock, fd, reason, ECONNRESET);
+}
+
+/* We hold both ends of the channel, so only the session shows that the daemon has gone. */
+static enum reason reason_to_give_up(const struct shared_handshake *handshake)
+{
+    int64_t silence = clock_now() - handshake->heard_at;
+
+    if (silence >= CONTROL_PATIENCE_MS * MILLISECOND)
+        return REASON_DAEMON_SILENT;
+    return silence >= PROMPT_MS * MILLISECOND ? daemon_hung_up() : REASON_NONE;
 }
 
 static void read_replies(struct sock *sock, int fd)
 {
+    /* First, so that whatever the daemon said before it went is read. */
+    enum reason reason = reason_to_give_up(&sock->shared->handshake);
+    int64_t heard_at = sock->shared->handshake.heard_at;
     struct reply *reply = scratch_take(sizeof *reply);
     int result = -ENOMEM;
 
@@ -114,10 +132,14 @@ static void read_replies(struct sock *sock, int fd)
         take_reply(sock, fd, reply);
     scratch_give(reply);
 
-    int64_t silence = clock_now() - sock->shared->handshake.heard_at;
-    if (daemon_has_call(sock_phase(sock)) &&
-        (result == 0 || silence >= CONTROL_PATIENCE_MS * MILLISECOND))
-        give_up(sock, fd);
+    if (result == 0)
+        reason = REASON_DAEMON_SILENT;
+    else if (result == -ENOMEM)
+        reason = REASON_NO_RESOURCES;
+    else if (sock->shared->handshake.heard_at != heard_at)
+        reason = REASON_NONE;
+    if (reason && daemon_has_call(sock_phase(sock)))
+        give_up(sock, fd, reason);
 }
 
 void handshake_advance(struct sock *sock, int fd)
@@ -216,18 +238,52 @@ size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
 
 void handshake_abort(struct sock *sock, int fd)
 {
-    char first;
-
     shared_lock(&sock->shared->receiver.lock);
     if (phase_is_pending(sock_phase(sock))) {
-        kernel(recvfrom, private_fd(&sock->request), &first, 1, MSG_DONTWAIT);
+        daemon_withdraw(private_fd(&sock->request));
         if (daemon_has_call(sock_phase(sock)))
             kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);
-        socket_disconnect(fd);
-        fallback_fail(sock, fd, REASON_NONE, ECONNRESET);
+        fallback_abort(sock, fd);
     }
     shared_unlock(&sock->shared->receiver.lock);
     sock_catch_up(sock);
+}
+
+/* Not one that has promised a port or an upgrade. */
+static void leave_to_kernel(struct sock *sock, int fd)
+{
+    struct shared_socket *shared = sock->shared;
+
+    shared_lock(&shared->receiver.lock);
+    if (daemon_has_call(sock_phase(sock)) && !shared->choices.require &&
+        !shared->handshake.port_known && daemon_withdraw(private_fd(&sock->request))) {
+        end_call(sock);
+        fallback_to_kernel(sock, fd, REASON_NO_RESOURCES);
+    }
+    shared_unlock(&shared->receiver.lock);
+}
+
+static bool end_calls(void (*end)(struct sock *sock, int fd), unsigned most)
+{
+    unsigned ended = 0;
+
+    for (int fd = table_next(0); fd >= 0 && ended < most; fd = table_next(fd + 1)) {
+        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+
+        if (!sock)
+            continue;
+        if (private_fd(&sock->request) >= 0) {
+            end(sock, fd);
+            ended += !daemon_has_call(sock_catch_up(sock));
+        }
+        sock_release(sock);
+    }
+    return ended > 0;
+}
+
+bool handshakes_free_descriptors(void)
+{
+    return end_calls(handshake_advance, UINT_MAX) || end_calls(leave_to_kernel, 1);
 }
 
 void handshake_closing(struct sock *sock, int fd)

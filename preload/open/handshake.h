@@ -34,3 +34,9 @@ size_t handshake_release(struct sock *sock, struct span *payload, size_t size);
 
 void handshake_abort(struct sock *sock, int fd);
 void handshake_closing(struct sock *sock, int fd);
+
+/*
+ * Each handshake borrows two of the program's descriptors. When it has none left, this ends those
+ * that the daemon has answered, or else leaves one to the kernel. False if that freed none.
+ */
+bool handshakes_free_descriptors(void);

@@ -3,12 +3,16 @@
 import os
 import pty
 import signal
+import socket
+import struct
 
 import pytest
 
-from harness import assert_ordinary, assert_upgraded
+from harness import assert_ordinary, assert_upgraded, hear, tell
 from harness.process import readable
-from harness.web import PAGE, Nginx, curl
+from harness.web import PAGE, Nginx, curl, get
+
+TCP_MD5SIG = 14
 
 
 def test_without_a_daemon_both_ends_use_plain_tcp_in_silence(net):
@@ -47,7 +51,73 @@ def test_a_daemon_that_is_out_of_action_leaves_plain_tcp(net, side, how):
     hosts[side].daemon.send_signal(how)
     os.waitid(os.P_PID, hosts[side].daemon.pid, os.WEXITED | os.WSTOPPED | os.WNOWAIT)
     assert curl(client, nginx.url()).output == PAGE
-    assert_ordinary(client, count=1)
+    reason = "daemon-silent" if how == signal.SIGSTOP else "no-daemon"
+    assert_ordinary(client, count=1, reason=None if side else reason)
+
+
+def test_a_late_daemon_leaves_the_socket_alone(net):
+    def fetch_later(address):
+        with socket.create_connection((address, 80)) as sock:
+            tell("connected")
+            hear()
+            assert get(address) == PAGE  # so the daemon has got past the first call
+            sock.sendall(b"GET /\r\n")
+            return sock.recv(100)
+
+    client, server = net.pair()
+    Nginx(server, wrapped=True)
+    capture = client.capture()
+    client.daemon.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, client.daemon.pid, os.WSTOPPED | os.WNOWAIT)
+    job = client.spawn(fetch_later, server.ip(), wrapped=True)
+    job.hear()
+    client.daemon.send_signal(signal.SIGCONT)
+    client.inspace("status")
+    job.tell()
+    assert job.result() == PAGE
+    assert [record.get("reason") for record in client.log.connections()] == ["daemon-silent", None]
+    assert len({syn_u.sport for syn_u in capture.segments(kind="SYN-U")}) == 1
+
+
+@pytest.mark.parametrize("limit", ["calls-per-user", "sessions-per-user"])
+def test_a_full_daemon_leaves_plain_tcp(net, limit):
+    client, server = net.pair(daemons=False)
+    client.start_daemon(config=f"{limit} = 1")
+    nginx, silent = Nginx(server), server.raw_peer(81)
+    client.spawn(get, server.ip(), "/", 81, wrapped=True)
+    silent.expect("SYN-U")
+    assert curl(client, "-H", "Connection: close", nginx.url(), nginx.url()).output == PAGE * 2
+    assert_ordinary(client, count=2, reason="daemon-full")
+
+
+def sign_with_md5(sock, address):
+    peer = struct.pack("=H2x4s120x", socket.AF_INET, socket.inet_aton(address))
+    sock.setsockopt(socket.IPPROTO_TCP, TCP_MD5SIG, peer + struct.pack("2xH4x80s", 3, b"key"))
+
+
+@pytest.mark.parametrize("kind, reason", [
+    ("mptcp", "unsupported-socket"), ("md5", "unsupported-socket"),
+    ("elsewhere", "other-namespace"),
+])
+def test_a_socket_that_we_cannot_serve_gets_plain_tcp(net, kind, reason):
+    def greet(address):
+        with socket.socket(proto=socket.IPPROTO_MPTCP if kind == "mptcp" else 0) as sock:
+            if kind == "md5":
+                sign_with_md5(sock, address)
+            sock.connect((address, 80))
+            sock.sendall(b"hello")
+
+    client, server = net.pair()
+    listener, capture = server.socket(), client.capture()
+    if kind == "md5":
+        sign_with_md5(listener, client.ip())
+    listener.bind(("", 80))
+    listener.listen()
+    env = {"INSPACE_SOCKET": server.socket_path} if kind == "elsewhere" else {}
+    client.call(greet, server.ip(), wrapped=True, env=env)
+    assert net.enter(listener.accept()[0]).recv(100) == b"hello"
+    assert_ordinary(client, count=1, reason=reason)
+    assert not capture.segments(kind="SYN-U")
 
 
 @pytest.mark.parametrize("name, value, valid", [

@@ -153,7 +153,8 @@ class Session:
 
     def has_ended(self):
         try:
-            return self.socket.recv(1) == b""
+            message = self.socket.recv(REPLY.size)
+            return not message or str(Reply(message)) == "declined daemon-full"
         except ConnectionResetError:
             return True
 
