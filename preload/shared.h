@@ -109,6 +109,7 @@ struct shared_socket {
     uint8_t family;
     _Atomic bool nonblocking;
     _Atomic bool exported; /* to another process, other than by fork */
+    _Atomic bool pristine; /* see REQUEST_PRISTINE */
     _Atomic bool stored;   /* the store has been written */
     _Atomic int error;     /* stands in for SO_ERROR */
     uint64_t cookie;       /* SO_COOKIE, from connect, listen or accept on */

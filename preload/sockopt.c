@@ -130,10 +130,27 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
     return result;
 }
 
+/* Those that programs often set before they connect. */
+static bool leaves_handshake_alone(int level, int name)
+{
+    switch (OPTION(level, name)) {
+    case OPTION(SOL_SOCKET, SO_KEEPALIVE):
+    case OPTION(IPPROTO_TCP, TCP_KEEPCNT):
+    case OPTION(IPPROTO_TCP, TCP_KEEPIDLE):
+    case OPTION(IPPROTO_TCP, TCP_KEEPINTVL):
+    case OPTION(IPPROTO_TCP, TCP_NODELAY):
+        return true;
+    default:
+        return false;
+    }
+}
+
 int sockopt_set(struct sock *sock, int fd, int level, int name, const void *value, socklen_t size)
 {
     if (level == SOL_INSPACE)
         return api_set(sock, fd, name, value, size);
+    if (!leaves_handshake_alone(level, name))
+        sock->shared->pristine = false;
 
     int result = set_kernel_option(sock, fd, level, name, value, size);
     /* The daemon makes the children, so it must know what they inherit. */

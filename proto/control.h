@@ -89,6 +89,7 @@ enum request_flag {
     REQUEST_EXPLICITLY = 1 << 4,     /* the program asked for Inner Space on this very socket */
     REQUEST_KEEPS_SETTINGS = 1 << 5, /* LISTEN: if already served, keep its settings and options */
     REQUEST_FORWARDS = 1 << 6,       /* LISTEN: answer nothing, and queue REPLY_HELDs instead */
+    REQUEST_PRISTINE = 1 << 7,       /* CONNECT: no option that bears on a handshake has been set */
 };
 
 /* Followed by the prefix and suffix options, unpadded. */

@@ -2,11 +2,9 @@
 
 #include "daemon/client/fast_open.h"
 #include "daemon/monitor.h"
-#include "daemon/net/sockopt.h"
 #include "daemon/whitelist/whitelist.h"
 
 #include <errno.h>
-#include <netinet/tcp.h>
 
 enum {
     US_PER_MS = 1000,
@@ -221,7 +219,8 @@ static enum reason screen(const struct call *call, int socket, struct socket_fac
     if (call->user->connects >= config->calls_per_user)
         return REASON_DAEMON_FULL;
 
-    enum reason reason = inspect_client(socket, facts);
+    bool pristine = call->request.flags & REQUEST_PRISTINE;
+    enum reason reason = (pristine ? inspect_pristine : inspect_client)(socket, facts);
     if (reason != REASON_NONE)
         return reason;
     plan->peer = endpoint_resolve(&call->request.peer, &facts->local);
@@ -252,8 +251,8 @@ static struct handshake *shake_hands(struct connect *connect, int socket, struct
         .own.requests_switch = asked->mode == INSPACE_MODE_HANDSHAKE,
         .own.fast_open = asked->flags & REQUEST_FAST_OPEN,
         .own.fast_open_cookie = fast_open_recall(connect->clients->fast_open, &plan.peer),
-        .syn_retries = (unsigned)sockopt_get(socket, IPPROTO_TCP, TCP_SYNCNT),
-        .timeout_ms = (uint32_t)sockopt_get(socket, IPPROTO_TCP, TCP_USER_TIMEOUT),
+        .syn_retries = connect->facts.syn_retries,
+        .timeout_ms = connect->facts.timeout_ms,
         .events = &events,
         .owner = connect,
     };

@@ -20,6 +20,7 @@ struct host_settings {
     bool timestamps;
     long default_receive_buffer;
     long largest_receive_buffer;
+    long syn_retries;
 };
 
 long inspect_sysctl(const char *name, int field, long fallback)
@@ -45,7 +46,7 @@ long inspect_sysctl(const char *name, int field, long fallback)
 
 static const struct host_settings *host_settings(void)
 {
-    static struct host_settings host = {true, true, true, 128 << 10, 6 << 20};
+    static struct host_settings host = {true, true, true, 128 << 10, 6 << 20, 6};
     static gint64 expiry;
     gint64 now = g_get_monotonic_time();
 
@@ -58,6 +59,7 @@ static const struct host_settings *host_settings(void)
         inspect_sysctl("ipv4/tcp_timestamps", 0, host.timestamps),
         inspect_sysctl("ipv4/tcp_rmem", 1, host.default_receive_buffer),
         inspect_sysctl("ipv4/tcp_rmem", 2, host.largest_receive_buffer),
+        inspect_sysctl("ipv4/tcp_syn_retries", 0, host.syn_retries),
     };
     return &host;
 }
@@ -92,33 +94,42 @@ static bool has_ip_options(int fd)
     return getsockopt(fd, IPPROTO_IP, IP_OPTIONS, options, &size) == 0 && size > 0;
 }
 
-static bool read_facts(int fd, struct socket_facts *out)
+/* What may differ even between sockets that have no option set. */
+static enum reason read_basics(int fd, struct socket_facts *out)
 {
     union socket_address address = {0};
-    struct tcp_info info;
     uint32_t memory[SK_MEMINFO_VARS];
     socklen_t address_size = sizeof address;
-    socklen_t info_size = sizeof info;
     socklen_t memory_size = sizeof memory;
 
+    *out = (struct socket_facts){0};
     if (sockopt_get(fd, SOL_SOCKET, SO_PROTOCOL) != IPPROTO_TCP ||
         getsockname(fd, &address.any, &address_size) != 0 ||
         !endpoint_from_sockaddr(&out->local, &address.any, address_size) ||
-        getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &info_size) != 0 ||
         getsockopt(fd, SOL_SOCKET, SO_MEMINFO, memory, &memory_size) != 0)
+        return REASON_UNSUPPORTED_SOCKET;
+    out->family = address.any.sa_family;
+    out->v6_only = out->family == AF_INET6 && sockopt_get(fd, IPPROTO_IPV6, IPV6_V6ONLY);
+    out->attached = memory[SK_MEMINFO_OPTMEM];
+    out->receive_buffer = (int)memory[SK_MEMINFO_RCVBUF];
+    return in_our_namespace(fd) ? REASON_NONE : REASON_OTHER_NAMESPACE;
+}
+
+static bool read_options(int fd, struct socket_facts *out)
+{
+    struct tcp_info info;
+    socklen_t info_size = sizeof info;
+
+    if (getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &info_size) != 0)
         return false;
 
     /* Until a program sets it, TCP_MAXSEG reads as the kernel's guess, which listeners hide. */
     int max_segment = sockopt_get(fd, IPPROTO_TCP, TCP_MAXSEG);
     int guess = (int)(info.tcpi_state == TCP_LISTEN ? TCP_MSS_DEFAULT : info.tcpi_snd_mss);
 
-    out->family = address.any.sa_family;
     out->state = info.tcpi_state;
     out->cookie = get_cookie(fd, SO_COOKIE);
-    out->v6_only = out->family == AF_INET6 && sockopt_get(fd, IPPROTO_IPV6, IPV6_V6ONLY);
     out->reuses_address = sockopt_get(fd, SOL_SOCKET, SO_REUSEADDR);
-    out->attached = memory[SK_MEMINFO_OPTMEM];
-    out->receive_buffer = (int)memory[SK_MEMINFO_RCVBUF];
     out->max_segment = max_segment == guess ? 0 : max_segment;
     out->window_clamp = sockopt_get(fd, IPPROTO_TCP, TCP_WINDOW_CLAMP);
     return true;
@@ -126,13 +137,12 @@ static bool read_facts(int fd, struct socket_facts *out)
 
 enum reason inspect_socket(int fd, struct socket_facts *out)
 {
-    *out = (struct socket_facts){0};
-    if (!read_facts(fd, out))
-        return REASON_UNSUPPORTED_SOCKET;
-    if (!in_our_namespace(fd))
-        return REASON_OTHER_NAMESPACE;
-    if ((out->state != TCP_CLOSE && out->state != TCP_LISTEN) || has_ip_options(fd) ||
-        sockopt_get(fd, IPPROTO_IP, IP_TRANSPARENT))
+    enum reason reason = read_basics(fd, out);
+
+    if (reason != REASON_NONE)
+        return reason;
+    if (!read_options(fd, out) || (out->state != TCP_CLOSE && out->state != TCP_LISTEN) ||
+        has_ip_options(fd) || sockopt_get(fd, IPPROTO_IP, IP_TRANSPARENT))
         return REASON_UNSUPPORTED_SOCKET;
     return REASON_NONE;
 }
@@ -148,6 +158,20 @@ enum reason inspect_client(int fd, struct socket_facts *out)
     if (out->local.port != 0 || sockopt_get(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE) != 0)
         return REASON_EXPLICIT_PORT;
     out->defers_connect = sockopt_get(fd, IPPROTO_TCP, TCP_FASTOPEN_CONNECT);
+    out->syn_retries = (unsigned)sockopt_get(fd, IPPROTO_TCP, TCP_SYNCNT);
+    out->timeout_ms = (uint32_t)sockopt_get(fd, IPPROTO_TCP, TCP_USER_TIMEOUT);
+    return REASON_NONE;
+}
+
+enum reason inspect_pristine(int fd, struct socket_facts *out)
+{
+    enum reason reason = read_basics(fd, out);
+
+    /* A socket that has no port is closed. */
+    if (reason != REASON_NONE || out->local.port != 0 || out->attached != 0)
+        return inspect_client(fd, out);
+    out->state = TCP_CLOSE;
+    out->syn_retries = (unsigned)host_settings()->syn_retries;
     return REASON_NONE;
 }
 

@@ -18,6 +18,10 @@ struct socket_facts {
     int receive_buffer;
     int max_segment;  /* TCP_MAXSEG, or 0 */
     int window_clamp; /* TCP_WINDOW_CLAMP, or 0 */
+
+    /* Of a client only. */
+    unsigned syn_retries;
+    uint32_t timeout_ms; /* TCP_USER_TIMEOUT */
 };
 
 /*
@@ -28,6 +32,12 @@ enum reason inspect_socket(int fd, struct socket_facts *out);
 
 /* Also demands what a connect does: closed, with no local port and nothing attached. */
 enum reason inspect_client(int fd, struct socket_facts *out);
+
+/*
+ * Likewise in twelve fewer system calls, on the caller's word that it has set no option. That word
+ * gains it nothing, for it could as well set them after the inspection. `cookie` is left 0.
+ */
+enum reason inspect_pristine(int fd, struct socket_facts *out);
 
 /* For a socket whose program is known to have set TCP_MAXSEG: 536 looks as if it had not. */
 void inspect_max_segment(int fd, struct socket_facts *facts);

@@ -16,6 +16,7 @@ static void track_socket(int fd, int family, int type, int protocol)
     if (!sock)
         return;
     sock->shared->nonblocking = type & SOCK_NONBLOCK;
+    sock->shared->pristine = true;
     if (protocol == IPPROTO_MPTCP)
         sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
     sock_attach(sock, fd);

@@ -34,6 +34,8 @@ enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool f
     request.scope_id = scope_id;
     request.flags |= (shared->choices.require ? REQUEST_REQUIRES_UPGRADE : 0) |
                      (deferred ? REQUEST_AWAITS_PAYLOAD : 0) | (fast_open ? REQUEST_FAST_OPEN : 0);
+    if (atomic_exchange(&shared->pristine, false) && !sock_is_shared(sock))
+        request.flags |= REQUEST_PRISTINE;
 
     /* It would defer the daemon's connect as well. */
     if (shared->choices.fast_open)
