@@ -5,6 +5,7 @@
 unit_tests = {}
 
 subdir('client')
+subdir('codec')
 subdir('executable')
 subdir('operator')
 subdir('stream')

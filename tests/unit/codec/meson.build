@@ -1,5 +1,5 @@
 octets = files('octets.c')
 
-foreach name : ['filter', 'option', 'segment', 'syn_data']
+foreach name : ['option', 'syn_data']
   unit_tests += {'codec-' + name.replace('_', '-'): {'sources': [files(name + '.c'), octets]}}
 endforeach
