@@ -2,7 +2,7 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/base/real.h"
+#include "preload/base/sys.h"
 #include "preload/descriptor.h"
 #include "preload/store.h"
 
@@ -21,27 +21,66 @@ static void drop(struct arena *arena)
     pool_give(&pool, arena);
 }
 
-static struct arena *create(void)
+/* Takes `fd` over. */
+static struct arena *map(int fd)
 {
-    size_t size = sizeof(struct shared_arena);
-    struct arena *arena = store_may_reach(size) ? pool_take(&pool) : NULL;
+    struct arena *arena = pool_take(&pool);
 
-    if (!arena)
+    if (!arena) {
+        kernel(close, fd);
         return NULL;
-    *arena = (struct arena){0};
-
-    int fd = private_raise((int)kernel(memfd_create, SHARED_NAME, MFD_CLOEXEC));
-    if (private_open(&arena->file, OBJECT_PRIVATE, fd) && kernel(ftruncate, fd, size) == 0)
-        arena->memory = memory_map(size, PROT_READ | PROT_WRITE, fd);
+    }
+    *arena = (struct arena){.inode = file_inode(fd)};
+    if (private_open(&arena->file, OBJECT_PRIVATE, fd))
+        arena->memory = memory_map(sizeof *arena->memory, PROT_READ | PROT_WRITE, fd);
     if (!arena->memory) {
         drop(arena);
         return NULL;
     }
-    arena->memory->magic = SHARED_MAGIC;
-    for (unsigned slot = SHARED_SLOTS; slot-- > 0;)
-        arena->free[arena->free_count++] = (uint16_t)slot;
     list_append(&arenas, &arena->link);
     return arena;
+}
+
+static struct arena *create(void)
+{
+    size_t size = sizeof(struct shared_arena);
+    int fd = (int)kernel(memfd_create, SHARED_NAME, MFD_CLOEXEC);
+
+    if (!store_may_reach(size) || kernel(ftruncate, fd, size) < 0) {
+        kernel(close, fd);
+        return NULL;
+    }
+
+    struct arena *arena = map(private_raise(fd));
+    if (!arena)
+        return NULL;
+    arena->memory->magic = SHARED_MAGIC;
+    for (unsigned loan = 0; loan < SHARED_LOANS; loan++)
+        shared_lock_init(&arena->memory->loans[loan].held);
+    for (unsigned slot = SHARED_SLOTS; slot-- > 0;)
+        arena->free[arena->free_count++] = (uint16_t)slot;
+    return arena;
+}
+
+static struct arena *find_or_map(int fd)
+{
+    uint64_t inode = file_inode(fd);
+    uint64_t magic = 0;
+
+    for (struct link *link = arenas.next; link != &arenas; link = link->next)
+        if (container_of(link, struct arena, link)->inode == inode)
+            return container_of(link, struct arena, link);
+    kernel(pread64, fd, &magic, sizeof magic, 0);
+    return magic == SHARED_MAGIC ? map(private_duplicate(fd)) : NULL;
+}
+
+struct shared_socket *arena_adopt(int fd, size_t slot, struct arena **out)
+{
+    *out = slot < SHARED_SLOTS ? find_or_map(fd) : NULL;
+    if (!*out)
+        return NULL;
+    (*out)->held++;
+    return &(*out)->memory->slots[slot];
 }
 
 static struct arena *find_room(const struct arena *except)
@@ -77,7 +116,7 @@ void arena_give(struct arena *arena, struct shared_socket *slot, bool reusable)
 {
     if (reusable) {
         slot->phase = PHASE_FREE;
-        arena->free[arena->free_count++] = (uint16_t)(slot - arena->memory->slots);
+        arena->free[arena->free_count++] = (uint16_t)arena_slot(arena, slot);
     }
     /* One with room is kept, or each short connection would make a new one. */
     if (--arena->held == 0 && (arena->free_count == 0 || find_room(arena)))

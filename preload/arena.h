@@ -13,6 +13,7 @@ struct arena {
     struct object file;
     struct link link;
     struct shared_arena *memory;
+    uint64_t inode;
     unsigned held;       /* slots that this process uses */
     unsigned free_count; /* 0 for good in an arena that is not ours */
     uint16_t free[SHARED_SLOTS];
@@ -20,6 +21,15 @@ struct arena {
 
 /* A zeroed slot with its locks ready, or NULL. */
 struct shared_socket *arena_take(struct arena **arena);
+
+/* A slot in the arena that another process has passed as `fd`, which stays the caller's; or NULL.
+ */
+struct shared_socket *arena_adopt(int fd, size_t slot, struct arena **arena);
+
+static inline size_t arena_slot(const struct arena *arena, const struct shared_socket *slot)
+{
+    return (size_t)(slot - arena->memory->slots);
+}
 
 void arena_give(struct arena *arena, struct shared_socket *slot, bool reusable);
 

@@ -9,11 +9,6 @@
 #include <limits.h>
 #include <unistd.h>
 
-enum {
-    /* Above this the kernel's table must grow, which stalls a threaded program for many ms. */
-    PRIVATE_FLOOR = 52,
-};
-
 void descriptor_forget(int fd)
 {
     if (!table_get(fd))
@@ -94,10 +89,8 @@ static int move_aside(int fd)
 {
     struct object *object = table_get(fd);
     bool companion = object->kind == OBJECT_COMPANION;
-    int moved = (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, PRIVATE_FLOOR);
+    int moved = private_duplicate(fd);
 
-    if (moved < 0)
-        moved = (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
     if (moved < 0)
         return moved;
     if (!descriptor_track(moved, object)) {
@@ -149,6 +142,15 @@ int descriptor_duplicated(int from, int to)
     return to;
 }
 
+void descriptor_disable(int fd)
+{
+    int useless = (int)kernel(socket, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
+
+    if (kernel(dup3, useless, fd, 0) < 0)
+        kernel(close, fd);
+    kernel(close, useless);
+}
+
 bool private_open(struct object *object, enum object_kind kind, int fd)
 {
     if (fd < 0)
@@ -171,6 +173,13 @@ int private_raise(int fd)
         return fd;
     kernel(close, fd);
     return raised;
+}
+
+int private_duplicate(int fd)
+{
+    int copy = (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, PRIVATE_FLOOR);
+
+    return copy >= 0 ? copy : (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
 }
 
 void private_close(struct object *object)

@@ -3,6 +3,11 @@
 
 #include "preload/base/table.h"
 
+enum {
+    /* Above this the kernel's table must grow, which stalls a threaded program for many ms. */
+    PRIVATE_FLOOR = 52,
+};
+
 /* The kernel has just made `fd`, so any entry for it is stale: it was closed behind our back. */
 void descriptor_forget(int fd);
 
@@ -17,6 +22,9 @@ int descriptor_replace(int from, int to, int flags);
 /* After dup or F_DUPFD. Returns `to`, or -ENOMEM with `to` closed. */
 int descriptor_duplicated(int from, int to);
 
+/* Puts a socket that was never connected on `fd`, so that any use of it fails. */
+void descriptor_disable(int fd);
+
 /* To the program, such a descriptor is not open. */
 static inline bool descriptor_is_private(int fd)
 {
@@ -28,6 +36,9 @@ bool private_open(struct object *object, enum object_kind kind, int fd);
 
 /* Moves a descriptor that will last away from the low numbers, which programs count on. */
 int private_raise(int fd);
+
+/* A copy that is already out of the way, or -errno. */
+int private_duplicate(int fd);
 
 void private_close(struct object *object);
 

@@ -6,6 +6,7 @@
 #include "preload/descriptor.h"
 #include "preload/open/connect.h"
 #include "preload/open/handshake.h"
+#include "preload/share/loan.h"
 #include "preload/stream/stream.h"
 #include "preload/stream/urgent.h"
 
@@ -48,7 +49,8 @@ static ssize_t receive(struct receiving *call)
     if (sock_phase(sock) != PHASE_UPGRADED)
         return error_or_pass(sock);
     /* A kept error comes after any payload that is still queued. */
-    return shared->receiver.bare && !shared->error ? PASS : stream_receive(call);
+    return shared->receiver.bare && !shared->error && !sock_is_lent(sock) ? PASS
+                                                                          : stream_receive(call);
 }
 
 ssize_t io_receive(struct receiving *call)
@@ -144,7 +146,8 @@ static ssize_t send_after_handshake(struct sending *call)
         return error_or_pass(sock);
     if (sock_phase(sock) != PHASE_UPGRADED)
         return call->options.size > 0 ? -EOPNOTSUPP : PASS;
-    if (call->done == 0 && call->options.size == 0 && (sock->shared->sender.bare || !has_content))
+    if (call->done == 0 && call->options.size == 0 &&
+        ((sock->shared->sender.bare && !sock_is_lent(sock)) || !has_content))
         return PASS;
     return stream_send(call);
 }
@@ -229,8 +232,10 @@ static int shut_down(struct sock *sock, int fd, int how)
         }
         handshake_finish(sock, fd);
     }
-    if (sock_phase(sock) == PHASE_UPGRADED && how != SHUT_RD)
+    if (sock_phase(sock) == PHASE_UPGRADED && how != SHUT_RD) {
+        loans_drain(sock, fd);
         stream_finish_sending(sock, fd);
+    }
     if (sock_phase(sock) == PHASE_UPGRADED && how != SHUT_WR)
         shared->receiver.ended = true;
     if (sock_phase(sock) == PHASE_LISTENING && how != SHUT_WR) {

@@ -4,6 +4,8 @@
 #include "preload/base/real.h"
 #include "preload/log.h"
 #include "preload/ready/chores.h"
+#include "preload/share/inherit.h"
+#include "preload/share/self.h"
 #include "preload/sock.h"
 #include "proto/control.h"
 
@@ -37,12 +39,9 @@ static void read_settings(void)
             warn_of_setting(&settings_table[id], text, error);
         settings_malformed |= error != NULL;
     }
-    if (!settings.socket[0])
-        settings_parse(&settings, SETTING_SOCKET, CONTROL_DEFAULT_SOCKET);
-    anchor_socket_path();
 }
 
-static void before_fork(void)
+void library_forking(void)
 {
     process_lock();
     process_forking();
@@ -56,11 +55,28 @@ static void in_child(void)
     process_unlock();
 }
 
+pid_t library_forked(pid_t child)
+{
+    if (child == 0)
+        in_child();
+    else
+        process_unlock();
+    return child;
+}
+
 static void start(void)
 {
+    int saved = errno;
+
     process_begin();
+    self_locate();
     read_settings();
+    if (!settings.socket[0])
+        settings_parse(&settings, SETTING_SOCKET, CONTROL_DEFAULT_SOCKET);
+    anchor_socket_path();
     log_open(settings.log);
+    inherit_all();
+    errno = saved;
 }
 
 void library_start(void)
@@ -76,7 +92,7 @@ __attribute__((constructor)) static void load(void)
 
     real_resolve_all();
     library_start();
-    pthread_atfork(before_fork, process_unlock, in_child);
+    pthread_atfork(library_forking, process_unlock, in_child);
     errno = saved;
 }
 
@@ -98,7 +114,7 @@ __attribute__((destructor)) static void unload(void)
 struct choices default_choices(void)
 {
     return (struct choices){
-        .mode = settings.mode,
+        .mode = self_is_guest() ? INSPACE_MODE_OFF : settings.mode,
         .handshake = settings.handshake,
         .prefer = settings.prefer,
         .layout = settings.layout,

@@ -11,5 +11,9 @@ extern bool settings_malformed;
 /* Runs once. Another library's constructor may open a socket before ours has run. */
 void library_start(void);
 
+/* Around a fork that runs no handlers. The second passes fork's result on. */
+void library_forking(void);
+pid_t library_forked(pid_t child);
+
 /* For a socket that the program has said nothing about. */
 struct choices default_choices(void);

@@ -240,6 +240,16 @@ void warn_of_setting(const struct setting *setting, const char *text, const char
     emit(STDERR_FILENO, &line);
 }
 
+void warn_of_program(const char *path)
+{
+    struct line line = {0};
+
+    put(&line, "inspace: cannot give an Upgraded Connection to ");
+    put_quoted(&line, path);
+    put(&line, ": neither libinspace.so nor inspace-relay can be loaded for it");
+    emit(STDERR_FILENO, &line);
+}
+
 void warn_of_daemon(enum reason reason, const char *path)
 {
     static atomic_flag warned;

@@ -23,5 +23,8 @@ void log_event(const char *event, const struct shared_socket *shared, const char
 
 void warn_of_setting(const struct setting *setting, const char *text, const char *error);
 
+/* It would inherit a framed connection, and has no way to read it. */
+void warn_of_program(const char *path);
+
 /* Once in a process, and only to a terminal. */
 void warn_of_daemon(enum reason reason, const char *path);

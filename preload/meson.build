@@ -2,8 +2,10 @@ preload_sources = files(
   'api.c',
   'arena.c',
   'base/memory.c',
+  'base/message.c',
   'base/process.c',
   'base/real.c',
+  'base/scan.c',
   'base/signals.c',
   'base/span.c',
   'base/sys.c',
@@ -25,6 +27,16 @@ preload_sources = files(
   'ready/select.c',
   'ready/wait.c',
   'ready/watch.c',
+  'share/actions.c',
+  'share/inherit.c',
+  'share/launch.c',
+  'share/loan.c',
+  'share/manifest.c',
+  'share/parcel.c',
+  'share/program.c',
+  'share/rights.c',
+  'share/self.c',
+  'share/stand_in.c',
   'sock.c',
   'sockopt.c',
   'store.c',
@@ -42,9 +54,11 @@ preload_sources = files(
 
 preload_entry_sources = files(
   'entry/descriptor.c',
+  'entry/exec.c',
   'entry/read.c',
   'entry/signal.c',
   'entry/socket.c',
+  'entry/stdio.c',
   'entry/syscall.c',
   'entry/wait.c',
   'entry/write.c',
@@ -58,12 +72,33 @@ preload_arguments = [
   '-fno-delete-null-pointer-checks',
 ]
 
+preload_core = static_library(
+  'preload',
+  preload_sources,
+  c_args: preload_arguments,
+  dependencies: proto,
+  gnu_symbol_visibility: 'hidden',
+  pic: true,
+)
+
 libinspace = shared_library(
   'inspace',
-  preload_sources + preload_entry_sources,
+  preload_entry_sources,
+  link_whole: preload_core,
   c_args: preload_arguments,
   link_args: ['-Wl,-Bsymbolic-functions', '-Wl,-z,now', '-Wl,-z,nodelete'],
   dependencies: proto,
   gnu_symbol_visibility: 'hidden',
   install: true,
+)
+
+# The library looks for it next to itself.
+executable(
+  'inspace-relay',
+  files('relay/input.c', 'relay/main.c', 'relay/output.c', 'relay/relay.c'),
+  link_whole: preload_core,
+  link_args: '-Wl,-z,now',
+  dependencies: [proto, dependency('threads')],
+  install: true,
+  install_dir: get_option('libdir') / 'inspace',
 )

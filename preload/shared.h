@@ -108,11 +108,12 @@ struct shared_socket {
     uint8_t reason; /* enum reason */
     uint8_t family;
     _Atomic bool nonblocking;
-    _Atomic bool exported; /* to another process, other than by fork */
-    _Atomic bool pristine; /* see REQUEST_PRISTINE */
-    _Atomic bool stored;   /* the store has been written */
-    _Atomic int error;     /* stands in for SO_ERROR */
-    uint64_t cookie;       /* SO_COOKIE, from connect, listen or accept on */
+    _Atomic bool exported;  /* to another process, other than by fork */
+    _Atomic bool pristine;  /* see REQUEST_PRISTINE */
+    _Atomic bool stored;    /* the store has been written */
+    _Atomic int error;      /* stands in for SO_ERROR */
+    _Atomic uint32_t loans; /* a bit for each of the arena's that is of this socket */
+    uint64_t cookie;        /* SO_COOKIE, from connect, listen or accept on */
     struct endpoint local;
     struct endpoint peer;
     struct choices choices;
@@ -133,11 +134,26 @@ struct shared_socket {
 
 _Static_assert(sizeof(struct shared_socket) <= 768, "a connection costs under 1 KiB in all");
 
+/* See share/loan.h. Its counts wrap. */
+struct shared_loan {
+    pthread_mutex_t held; /* by the relay, for as long as it lives */
+    _Atomic uint64_t cookie;
+    _Atomic uint32_t asked; /* these two are futexes */
+    _Atomic uint32_t answered;
+    _Atomic bool recalled;    /* the next answer is to take the offer back */
+    _Atomic uint32_t offered; /* octets at the front of the payload */
+    _Atomic uint32_t taken;   /* of an offer that has ended, and still to be discarded */
+    _Atomic uint32_t written; /* by the borrower, as of the last answer */
+    _Atomic uint32_t sent;    /* of those */
+};
+
 enum {
     SHARED_SLOTS = 1024,
+    SHARED_LOANS = 32,
 };
 
 struct shared_arena {
     uint64_t magic;
+    struct shared_loan loans[SHARED_LOANS];
     struct shared_socket slots[SHARED_SLOTS];
 };

@@ -11,31 +11,52 @@
 
 static struct pool pool = {.item_size = sizeof(struct sock)};
 
+static struct sock *wrap(struct shared_socket *shared, struct arena *arena)
+{
+    struct sock *sock = shared ? pool_take(&pool) : NULL;
+
+    if (!sock) {
+        if (shared)
+            arena_give(arena, shared, false);
+        return NULL;
+    }
+    *sock = (struct sock){
+        .object = {.kind = OBJECT_SOCKET, .intercepted = true, .fd = -1},
+        .generation = process_generation(),
+        .shared = shared,
+        .arena = arena,
+        .watched_phase = PHASE_FRESH,
+    };
+    sock->references = 1;
+    return sock;
+}
+
 struct sock *sock_create(int family, const struct choices *choices)
 {
-    struct arena *arena;
+    struct arena *arena = NULL;
 
     process_lock();
-    struct sock *sock = pool_take(&pool);
-    struct shared_socket *shared = sock ? arena_take(&arena) : NULL;
+    struct shared_socket *shared = arena_take(&arena);
+    struct sock *sock = wrap(shared, arena);
+    process_unlock();
 
-    if (shared) {
+    if (sock) {
         shared->phase = PHASE_FRESH;
         shared->family = (uint8_t)family;
         shared->choices = *choices;
-        *sock = (struct sock){
-            .object = {.kind = OBJECT_SOCKET, .intercepted = true, .fd = -1},
-            .generation = process_generation(),
-            .shared = shared,
-            .arena = arena,
-            .watched_phase = PHASE_FRESH,
-        };
-        sock->references = 1;
-    } else if (sock) {
-        pool_give(&pool, sock);
     }
+    return sock;
+}
+
+struct sock *sock_adopt(int arena_fd, size_t slot)
+{
+    struct arena *arena = NULL;
+
+    process_lock();
+    struct shared_socket *shared = arena_adopt(arena_fd, slot, &arena);
+    struct sock *sock = wrap(shared, arena);
     process_unlock();
-    return shared ? sock : NULL;
+    return sock;
 }
 
 bool sock_attach(struct sock *sock, int fd)
@@ -70,6 +91,15 @@ struct sock *sock_hold(int fd)
             return sock;
         sock_release(sock);
     }
+}
+
+bool sock_keep_plain(struct sock *sock)
+{
+    enum phase phase = sock_phase(sock);
+
+    if (phase == PHASE_FRESH && sock->shared->reason != REASON_UNSUPPORTED_SOCKET)
+        sock->shared->reason = REASON_HANDED_OVER;
+    return phase == PHASE_FRESH || phase == PHASE_ORDINARY;
 }
 
 bool sock_is_shared(const struct sock *sock)
@@ -112,7 +142,7 @@ static bool needs_us(const struct shared_socket *shared, enum phase phase)
     if (phase == PHASE_ORDINARY)
         return shared->error;
     return phase != PHASE_UPGRADED || !shared->receiver.bare || !shared->sender.bare ||
-           shared->error;
+           shared->error || shared->loans;
 }
 
 static void rearrange(struct sock *sock)

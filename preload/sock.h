@@ -8,6 +8,8 @@ struct sock {
     struct object object;
     _Atomic unsigned references; /* one for its descriptors, and one for each call under way */
     unsigned generation;
+    unsigned manifest_serial; /* of the last one that it was written to */
+    bool lends;               /* this process is a relay for it */
     struct shared_socket *shared;
     struct arena *arena;
 
@@ -41,6 +43,9 @@ static inline bool phase_is_pending(enum phase phase)
 /* A fresh one with no descriptor yet, held; or NULL. */
 struct sock *sock_create(int family, const struct choices *choices);
 
+/* Likewise, for one that lives in another process's arena. */
+struct sock *sock_adopt(int arena_fd, size_t slot);
+
 /* Makes `fd` its first descriptor. */
 bool sock_attach(struct sock *sock, int fd);
 
@@ -60,6 +65,9 @@ bool sock_set_companion(struct sock *sock, int fd);
 
 /* Takes the error that is due to the program, as SO_ERROR does. */
 int sock_take_error(struct sock *sock);
+
+/* It is going where its state cannot follow. If it is unconnected or plain, it now stays plain. */
+bool sock_keep_plain(struct sock *sock);
 
 /* Whether another process may hold it too. */
 bool sock_is_shared(const struct sock *sock);

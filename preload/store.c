@@ -11,7 +11,7 @@
 static size_t shelf_start(const struct sock *sock, enum shelf shelf)
 {
     size_t first = sizeof(struct shared_arena) / SHELF_SIZE + 1;
-    size_t slot = (size_t)(sock->shared - sock->arena->memory->slots);
+    size_t slot = arena_slot(sock->arena, sock->shared);
 
     return (first + slot * SHELF_COUNT + shelf) * SHELF_SIZE;
 }

@@ -1,5 +1,7 @@
 #include "preload/base/sys.h"
 
+#include <sys/stat.h>
+
 int64_t clock_now(void)
 {
     struct timespec now;
@@ -43,6 +45,13 @@ int socket_get(int fd, int level, int name)
 int socket_set(int fd, int level, int name, int value)
 {
     return (int)kernel(setsockopt, fd, level, name, &value, sizeof(int));
+}
+
+uint64_t file_inode(int fd)
+{
+    struct stat file;
+
+    return fd >= 0 && kernel(fstat, fd, &file) == 0 ? file.st_ino : 0;
 }
 
 uint64_t socket_cookie(int fd)

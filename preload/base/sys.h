@@ -27,6 +27,7 @@ static inline int64_t earlier(int64_t a, int64_t b)
 int socket_get(int fd, int level, int name);
 int socket_set(int fd, int level, int name, int value);
 
+uint64_t file_inode(int fd);    /* 0 if it is not open */
 uint64_t socket_cookie(int fd); /* 0 if it is no socket */
 struct endpoint socket_local(int fd);
 struct endpoint socket_peer(int fd);

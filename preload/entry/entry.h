@@ -30,3 +30,6 @@
 
 /* Where _FORTIFY_SOURCE has found a buffer too small. */
 _Noreturn void __chk_fail(void);
+
+/* stdio would read and write behind our back, so no socket may be upgraded. */
+extern bool stdio_is_bypassing;

@@ -1,5 +1,6 @@
 #include "preload/entry/entry.h"
 #include "preload/io.h"
+#include "preload/share/rights.h"
 
 #include <limits.h>
 #include <unistd.h>
@@ -58,8 +59,14 @@ EXPORT ssize_t recvfrom(int fd, void *buffer, size_t size, int flags, __SOCKADDR
 
 EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
 {
-    return OR_PASS(table_intercepts(fd) ? io_recvmsg(fd, message, flags) : PASS,
-                   REAL(recvmsg)(fd, message, flags));
+    ssize_t result = table_intercepts(fd) ? io_recvmsg(fd, message, flags) : PASS;
+
+    if (result != PASS)
+        return to_libc(result);
+    result = REAL(recvmsg)(fd, message, flags);
+    if (result >= 0 && message->msg_controllen)
+        rights_received(message, flags);
+    return result;
 }
 
 /* As in the kernel, the timeout is looked at only between messages. */
@@ -87,8 +94,13 @@ static int receive_many(int fd, struct mmsghdr *messages, unsigned count, int fl
 EXPORT int recvmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags,
                     struct timespec *timeout)
 {
-    return OR_PASS(table_intercepts(fd) ? receive_many(fd, messages, count, flags, timeout) : PASS,
-                   REAL(recvmmsg)(fd, messages, count, flags, timeout));
+    if (table_intercepts(fd))
+        return (int)to_libc(receive_many(fd, messages, count, flags, timeout));
+
+    int received = REAL(recvmmsg)(fd, messages, count, flags, timeout);
+    for (int i = 0; i < received; i++)
+        rights_received(&messages[i].msg_hdr, flags);
+    return received;
 }
 
 ssize_t __read_chk(int fd, void *buffer, size_t size, size_t capacity)

@@ -17,7 +17,7 @@ static void track_socket(int fd, int family, int type, int protocol)
         return;
     sock->shared->nonblocking = type & SOCK_NONBLOCK;
     sock->shared->pristine = true;
-    if (protocol == IPPROTO_MPTCP)
+    if (protocol == IPPROTO_MPTCP || stdio_is_bypassing)
         sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
     sock_attach(sock, fd);
     sock_release(sock);

@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <linux/seccomp.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdarg.h>
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
@@ -173,6 +174,31 @@ static long on_any_descriptor(long number, const union argument *a)
     }
 }
 
+static long forking(long number, const union argument *a)
+{
+    library_forking();
+    return library_forked((pid_t)REAL(syscall)(number, a[0].number, a[1].number, a[2].number,
+                                               a[3].number, a[4].number));
+}
+
+static long starting(long number, const union argument *a)
+{
+    switch (number) {
+    case SYS_execve:
+        return execve(a[0].pointer, a[1].pointer, a[2].pointer);
+    case SYS_execveat:
+        return execveat(a[0].integer, a[1].pointer, a[2].pointer, a[3].pointer, a[4].integer);
+    case SYS_clone:
+        return (a[0].number & (CLONE_VM | CLONE_FILES)) || a[1].pointer ? PASS : forking(number, a);
+#ifdef SYS_fork
+    case SYS_fork:
+        return forking(number, a);
+#endif
+    default:
+        return PASS;
+    }
+}
+
 static long waiting(long number, const union argument *a)
 {
     int fd = a[0].integer;
@@ -222,6 +248,8 @@ EXPORT long syscall(long number, ...)
         result = on_any_descriptor(number, a);
     if (result == PASS)
         result = waiting(number, a);
+    if (result == PASS)
+        result = starting(number, a);
     if (result != PASS)
         return result;
 

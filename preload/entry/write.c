@@ -1,5 +1,6 @@
 #include "preload/entry/entry.h"
 #include "preload/io.h"
+#include "preload/share/rights.h"
 #include "preload/stream/splice.h"
 
 #include <fcntl.h>
@@ -69,9 +70,13 @@ EXPORT ssize_t sendto(int fd, const void *buffer, size_t size, int flags,
 
 EXPORT ssize_t sendmsg(int fd, const struct msghdr *message, int flags)
 {
+    bool has_control = message && message->msg_controllen;
+
+    if (table_kind(fd) != OBJECT_SOCKET)
+        return OR_PASS(has_control ? rights_send(fd, message, flags) : PASS,
+                       REAL(sendmsg)(fd, message, flags));
     /* The kernel would silently drop options, so even an Ordinary Connection has to look. */
-    if (!table_intercepts(fd) &&
-        !(table_kind(fd) == OBJECT_SOCKET && message && message->msg_controllen))
+    if (!table_intercepts(fd) && !has_control)
         return REAL(sendmsg)(fd, message, flags);
     return OR_PASS(io_sendmsg(fd, message, flags),
                    REAL(sendmsg)(fd, message, flags_for_kernel(fd, flags)));
@@ -96,7 +101,11 @@ static int transmit_many(int fd, struct mmsghdr *messages, unsigned count, int f
 
 EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
 {
-    return OR_PASS(table_intercepts(fd) ? transmit_many(fd, messages, count, flags) : PASS,
+    bool ours = table_intercepts(fd);
+
+    for (unsigned i = 0; messages && i < count && i < IOV_MAX && !ours; i++)
+        ours = rights_hold_ours(messages[i].msg_hdr);
+    return OR_PASS(ours ? transmit_many(fd, messages, count, flags) : PASS,
                    REAL(sendmmsg)(fd, messages, count, flags));
 }
 

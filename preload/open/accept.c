@@ -204,6 +204,8 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
 
     pthread_testcancel();
     listener_attend(sock);
+    if (sock->listener.retry_at != NEVER)
+        listener_chore(sock, fd);
     /* Programs without the library can share a listener, and change this. */
     if (!call.nonblocking)
         call.nonblocking = kernel(fcntl, fd, F_GETFL) & O_NONBLOCK;

@@ -39,8 +39,8 @@ static enum reason reason_not_to_try(const struct shared_socket *shared, int fd,
 
     if (settings_malformed)
         return REASON_BAD_SETTING;
-    if (shared->reason == REASON_UNSUPPORTED_SOCKET)
-        return REASON_UNSUPPORTED_SOCKET;
+    if (shared->reason == REASON_UNSUPPORTED_SOCKET || shared->reason == REASON_HANDED_OVER)
+        return shared->reason;
     /* The server may have changed, and there is no fallback to lose by asking. */
     if (hint <= HINT_UNSAFE && known[hint] && !shared->choices.require)
         return known[hint];

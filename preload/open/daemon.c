@@ -1,6 +1,7 @@
 #include "preload/open/daemon.h"
 
 #include "preload/base/memory.h"
+#include "preload/base/message.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/descriptor.h"
@@ -18,11 +19,6 @@
 enum {
     BUSY_WAIT_MS = 50, /* for room in the session, when calls come faster than the daemon reads */
     PASSWD_SIZE_MAX = 1 << 20,
-};
-
-union rights {
-    struct cmsghdr header;
-    char space[CMSG_SPACE(sizeof(int))];
 };
 
 static struct object session;
@@ -127,16 +123,8 @@ enum reason daemon_hung_up(void)
 
 static long send_message(int to, struct iovec head, struct bytes data, int attached)
 {
-    struct iovec pieces[] = {head, {(void *)data.data, data.size}};
-    union rights rights = {.header = {CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS}};
-    struct msghdr message = {.msg_iov = pieces, .msg_iovlen = 2};
-
-    if (attached >= 0) {
-        memcpy(CMSG_DATA(&rights.header), &attached, sizeof attached);
-        message.msg_control = &rights;
-        message.msg_controllen = sizeof rights;
-    }
-    return kernel(sendmsg, to, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+    return message_send(
+        to, &(struct message){{head, {(void *)data.data, data.size}}, attached >= 0, {attached}});
 }
 
 static enum reason send_on_session(struct iovec head, struct bytes data, int attached)
@@ -258,26 +246,20 @@ bool daemon_tell(const struct sock *sock, enum control_type type, uint32_t value
 
 int daemon_read_reply(int channel, struct reply *out, int flags)
 {
-    struct iovec pieces[] = {{&out->head, sizeof out->head}, {out->options, sizeof out->options}};
-    union rights rights;
-    struct msghdr message = {.msg_iov = pieces,
-                             .msg_iovlen = 2,
-                             .msg_control = &rights,
-                             .msg_controllen = sizeof rights};
+    struct message message = {
+        .pieces = {{&out->head, sizeof out->head}, {out->options, sizeof out->options}},
+        .count = 1};
     long size;
 
     /* A daemon that dies with calls unread leaves this error ahead of its last replies. */
     do
-        size = kernel(recvmsg, channel, &message, flags | MSG_DONTWAIT);
+        size = message_receive(channel, &message, flags);
     while (size == -ECONNRESET);
 
-    out->attached = -1;
+    out->attached = message.descriptors[0];
+    descriptor_forget(out->attached);
     if (size <= 0)
         return (int)size;
-    if (message.msg_controllen >= CMSG_LEN(sizeof(int))) {
-        memcpy(&out->attached, CMSG_DATA(&rights.header), sizeof out->attached);
-        descriptor_forget(out->attached);
-    }
     if ((size_t)size < sizeof out->head + out->head.prefix_size + out->head.suffix_size)
         out->head = (struct control_reply){.type = REPLY_DECLINED, .reason = REASON_DAEMON_VERSION};
     return 1;

@@ -15,6 +15,7 @@
 
 enum {
     PROMPT_MS = 50, /* a reply that takes longer is worth a look at the session */
+    HAND_OVER_WAIT_MS = 200,
 };
 
 static bool daemon_has_call(enum phase phase)
@@ -252,7 +253,7 @@ void handshake_abort(struct sock *sock, int fd)
 }
 
 /* Not one that has promised a port or an upgrade. */
-static void leave_to_kernel(struct sock *sock, int fd)
+static void leave_to_kernel(struct sock *sock, int fd, enum reason reason)
 {
     struct shared_socket *shared = sock->shared;
 
@@ -260,9 +261,25 @@ static void leave_to_kernel(struct sock *sock, int fd)
     if (daemon_has_call(sock_phase(sock)) && !shared->choices.require &&
         !shared->handshake.port_known && daemon_withdraw(private_fd(&sock->request))) {
         end_call(sock);
-        fallback_to_kernel(sock, fd, REASON_NO_RESOURCES);
+        fallback_to_kernel(sock, fd, reason);
     }
     shared_unlock(&shared->receiver.lock);
+}
+
+void handshake_cut_short(struct sock *sock, int fd)
+{
+    int64_t deadline = deadline_after_ms(HAND_OVER_WAIT_MS);
+
+    handshake_release(sock, NULL, 0);
+    while (daemon_has_call(sock_refresh(sock, fd)) && clock_now() < deadline)
+        wait_regardless(sock);
+    leave_to_kernel(sock, fd, REASON_HANDED_OVER);
+    handshake_finish(sock, fd);
+}
+
+static void spare_descriptors(struct sock *sock, int fd)
+{
+    leave_to_kernel(sock, fd, REASON_NO_RESOURCES);
 }
 
 static bool end_calls(void (*end)(struct sock *sock, int fd), unsigned most)
@@ -285,7 +302,7 @@ static bool end_calls(void (*end)(struct sock *sock, int fd), unsigned most)
 
 bool handshakes_free_descriptors(void)
 {
-    return end_calls(handshake_advance, UINT_MAX) || end_calls(leave_to_kernel, 1);
+    return end_calls(handshake_advance, UINT_MAX) || end_calls(spare_descriptors, 1);
 }
 
 void handshake_closing(struct sock *sock, int fd)

@@ -32,6 +32,9 @@ bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms);
  */
 size_t handshake_release(struct sock *sock, struct span *payload, size_t size);
 
+/* Gives the daemon a moment more, and then leaves the connect to the kernel if it can. */
+void handshake_cut_short(struct sock *sock, int fd);
+
 void handshake_abort(struct sock *sock, int fd);
 void handshake_closing(struct sock *sock, int fd);
 

@@ -161,10 +161,28 @@ int listener_listen(struct sock *sock, int fd, int backlog)
     return result;
 }
 
+void listener_inherit(struct sock *sock)
+{
+    int queue = private_fd(&sock->companion);
+    bool settled = listener_is_served(sock) ? queue >= 0 : !may_pass(sock->shared->reason);
+
+    sock->listener.queue_cookie = socket_cookie(queue);
+    sock->listener.retry_at = settled ? NEVER : 0;
+}
+
+/* Many a program inherits a listener that it will never accept from, so it waits to be attended. */
+void listener_adopt(struct sock *sock, int fd, bool at_once)
+{
+    sock->shared->local = socket_local(fd);
+    sock->shared->listener.backlog = -1;
+    if (at_once)
+        listener_register(sock, fd, false);
+}
+
 void listener_attend(struct sock *sock)
 {
     if (!atomic_exchange(&sock->listener.attended, true) && sock->listener.retry_at != NEVER)
-        chores_add(sock);
+        chores_schedule(sock, sock->listener.retry_at);
 }
 
 int64_t listener_chore(struct sock *sock, int fd)

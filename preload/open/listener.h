@@ -9,6 +9,10 @@
 /* As listen. May return PASS. */
 int listener_listen(struct sock *sock, int fd, int backlog);
 
+/* For one that came through exec with its state; and for one that came with none. */
+void listener_inherit(struct sock *sock);
+void listener_adopt(struct sock *sock, int fd, bool at_once);
+
 /* Has the daemon serve it, or look again at its socket options. */
 void listener_register(struct sock *sock, int fd, bool new_settings);
 

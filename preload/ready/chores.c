@@ -25,7 +25,7 @@ static void arm_timer(void)
         kernel(timerfd_settime, private_fd(&timer), TFD_TIMER_ABSTIME, &at, NULL);
 }
 
-static void schedule(struct sock *sock, int64_t when)
+void chores_schedule(struct sock *sock, int64_t when)
 {
     process_lock();
     if (!sock->chore.next && sock->object.descriptors > 0) {
@@ -33,7 +33,7 @@ static void schedule(struct sock *sock, int64_t when)
         count++;
     }
     if (when < due) {
-        due = when;
+        due = when > 0 ? when : 1; /* 0 would stop the timer */
         arm_timer();
     }
     process_unlock();
@@ -41,7 +41,7 @@ static void schedule(struct sock *sock, int64_t when)
 
 void chores_add(struct sock *sock)
 {
-    schedule(sock, deadline_after_ms(TICK_MS));
+    chores_schedule(sock, deadline_after_ms(TICK_MS));
 }
 
 void chores_remove(struct sock *sock)
@@ -94,7 +94,7 @@ void chores_run(void)
         int64_t next = do_chore(sock);
 
         if (next != NEVER)
-            schedule(sock, next);
+            chores_schedule(sock, next);
         sock_release(sock);
     }
 }

@@ -6,7 +6,10 @@
 
 #include "preload/sock.h"
 
+/* For the next tick; or for a given time. */
 void chores_add(struct sock *sock);
+void chores_schedule(struct sock *sock, int64_t when);
+
 void chores_remove(struct sock *sock);
 
 /* NEVER if there are none. */

@@ -18,7 +18,8 @@ ssize_t read_now(const struct sock *sock, int fd, struct iovec into, int flags)
 static void count_payload(struct shared_socket *shared, size_t payload_size)
 {
     if (shared->choices.peeks_onward)
-        shared->choices.peek_offset -= (uint32_t)size_min(payload_size, shared->choices.peek_offset);
+        shared->choices.peek_offset -=
+            (uint32_t)size_min(payload_size, shared->choices.peek_offset);
     if (shared->choices.mode == INSPACE_MODE_AUTO)
         shared->receiver.quiet += payload_size;
 }
@@ -110,6 +111,6 @@ void intake_keep_error(struct sock *sock, ssize_t result)
 {
     if (result < 0 && result != -EAGAIN && result != -ENOBUFS && result != -EFAULT &&
         result != -EINTR && result != -ENOMEM && result != -EBADF && result != -ENOTSOCK &&
-        result != -ENOTCONN)
+        result != -ENOTCONN && result != -EBUSY)
         sock->shared->error = (int)-result;
 }

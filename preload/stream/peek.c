@@ -3,6 +3,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
+#include "preload/share/loan.h"
 #include "preload/stream/intake.h"
 #include "preload/stream/stream.h"
 #include "preload/stream/urgent.h"
@@ -148,7 +149,7 @@ static int count_payload(struct sock *sock, int fd)
 int peek_count(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    int count = count_payload(sock, fd);
+    int count = loans_recall(sock, fd) < 0 ? 0 : count_payload(sock, fd);
     shared_unlock(&sock->shared->receiver.lock);
     return count;
 }
@@ -181,7 +182,11 @@ bool peek_readable(struct sock *sock, int fd)
     const struct shared_receiver *receiver = &sock->shared->receiver;
 
     receiver_lock(sock, fd);
-    ssize_t result = receiver->bare || receiver->deframer.fault ? 1 : check_payload(sock, fd);
+    ssize_t result = sock_is_lent(sock) ? loans_recall(sock, fd) : 0;
+    if (result == 0)
+        result = (receiver->bare && !sock_is_lent(sock)) || receiver->deframer.fault
+                     ? 1
+                     : check_payload(sock, fd);
     intake_keep_error(sock, result);
     shared_unlock(&sock->shared->receiver.lock);
     return result != -EAGAIN;

@@ -7,6 +7,7 @@
 #include "preload/stream/receive.h"
 
 #include "preload/base/process.h"
+#include "preload/share/loan.h"
 #include "preload/stream/intake.h"
 #include "preload/stream/peek.h"
 #include "preload/stream/stream.h"
@@ -222,6 +223,14 @@ static ssize_t take_available(struct receiving *call)
     return 0;
 }
 
+void stream_discard(struct sock *sock, int fd, size_t size)
+{
+    struct receiving call = {.sock = sock, .fd = fd, .flags = MSG_TRUNC, .size = size};
+
+    if (size > 0)
+        intake_keep_error(sock, take_available(&call));
+}
+
 /* With no room, recv still waits for an octet. */
 static ssize_t peek_available(struct receiving *call, size_t target)
 {
@@ -242,7 +251,9 @@ static ssize_t attempt(struct receiving *call, size_t target)
 
     receiver_lock(call->sock, call->fd);
     low_water_reset(call->sock, call->fd);
-    ssize_t result = peeking ? peek_available(call, target) : take_available(call);
+    ssize_t result = sock_is_lent(call->sock) ? loans_recall(call->sock, call->fd) : 0;
+    if (result == 0)
+        result = peeking ? peek_available(call, target) : take_available(call);
     /* An urgent octet ends its frame. If that is what is left, notice before it is overtaken. */
     if (!peeking && call->done > 0 && deframer_payload_ahead(intake_deframer(call->sock)) == 1)
         urgent_look(call->sock, call->fd);

@@ -20,5 +20,8 @@ struct receiving {
     ssize_t (*carry)(struct receiving *call, size_t size);
 };
 
+/* Under the receiver's lock: drops payload that is known to be there. */
+void stream_discard(struct sock *sock, int fd, size_t size);
+
 /* Returns as recv does. */
 ssize_t stream_receive(struct receiving *call);

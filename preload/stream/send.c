@@ -8,6 +8,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/log.h"
+#include "preload/share/loan.h"
 #include "preload/stream/intake.h"
 #include "preload/stream/journal.h"
 #include "preload/stream/stream.h"
@@ -170,6 +171,8 @@ static ssize_t attempt(struct sending *call)
     struct shared_sender *sender = &call->sock->shared->sender;
     ssize_t result;
 
+    if (sock_is_lent(call->sock) && !call->sock->lends && loans_flush(call->sock, call->fd) < 0)
+        return -EAGAIN;
     sender_lock(call->sock, call->fd);
     do
         result = step(call);

@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 from compat.scenarios.opening import SILENT_PORT, SLOW_PORT, UNREACHABLE
-from harness import Network, build
+from harness import Network, build, build_path
 
-MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening"]
+MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening",
+           "processes"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
 
 FIREWALL = f"""
@@ -41,7 +42,8 @@ def hosts():
 
 
 def compare(hosts, *scenario):
-    env = {"PYTHONPATH": Path(__file__).parent, "PYTHONDONTWRITEBYTECODE": 1}
+    env = {"PYTHONPATH": Path(__file__).parent, "PYTHONDONTWRITEBYTECODE": 1,
+           "STEPS": build_path("tests/compat/steps")}
     hosts["upgraded"].log.clear()
     plain, upgraded = runs = [
         host.start([build.PYTHON, "-S", "-m", "scenarios", transport, *scenario],

@@ -154,7 +154,7 @@ class Session:
     def has_ended(self):
         try:
             message = self.socket.recv(REPLY.size)
-            return not message or str(Reply(message)) == "declined daemon-full"
+            return not message or Reply(message).kind == "declined"
         except ConnectionResetError:
             return True
 

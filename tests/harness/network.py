@@ -98,9 +98,8 @@ class Network:
     def library(self):
         """The library, where workers that have dropped their privileges can still load it."""
         library = self.share(build.LIBRARY)
-        if build.RELAY.exists():
-            (library.parent / "inspace").mkdir()
-            shutil.copy(build.RELAY, library.parent / "inspace")
+        (library.parent / "inspace").mkdir()
+        shutil.copy(build.RELAY, library.parent / "inspace")
         return library
 
     def host(self, name, daemon=False):

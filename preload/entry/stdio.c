@@ -1,0 +1,154 @@
+/*
+ * stdio calls libc's own read and write, where no preloaded symbol can reach, and any stream may
+ * come to lie on a connection: stdout does after dup2. But every stream makes those calls through
+ * one of two tables that glibc exports, so we put ourselves there.
+ */
+#include "preload/descriptor.h"
+#include "preload/entry/entry.h"
+
+#include <link.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+enum {
+    TABLE_SLOTS = 21,
+};
+
+/* glibc exports these, and declares them in no header. */
+ssize_t _IO_file_read(FILE *stream, void *buffer, ssize_t size);
+ssize_t _IO_file_write(FILE *stream, const void *buffer, ssize_t size);
+int _IO_file_close(FILE *stream);
+int __vasprintf_chk(char **out, int strictness, const char *format, va_list list);
+
+EXPORT int __vdprintf_chk(int fd, int strictness, const char *format, va_list list);
+EXPORT int __dprintf_chk(int fd, int strictness, const char *format, ...);
+
+static size_t write_all(int fd, const char *text, size_t size)
+{
+    size_t done = 0;
+
+    for (ssize_t sent; done < size && (sent = write(fd, text + done, size - done)) >= 0;)
+        done += (size_t)sent;
+    return done;
+}
+
+static ssize_t stream_read(FILE *stream, void *buffer, ssize_t size)
+{
+    if (!table_intercepts(stream->_fileno))
+        return REAL(_IO_file_read)(stream, buffer, size);
+    return read(stream->_fileno, buffer, (size_t)size);
+}
+
+static ssize_t stream_write(FILE *stream, const void *buffer, ssize_t size)
+{
+    if (!table_intercepts(stream->_fileno))
+        return REAL(_IO_file_write)(stream, buffer, size);
+
+    ssize_t done = (ssize_t)write_all(stream->_fileno, buffer, (size_t)size);
+    if (done < size)
+        stream->_flags |= _IO_ERR_SEEN;
+    return done;
+}
+
+static int stream_close(FILE *stream)
+{
+    return OR_PASS(table_get(stream->_fileno) ? descriptor_close(stream->_fileno) : PASS,
+                   REAL(_IO_file_close)(stream));
+}
+
+static int lies_in_relro(struct dl_phdr_info *object, size_t size, void *page)
+{
+    (void)size;
+    for (size_t i = 0; i < object->dlpi_phnum; i++) {
+        const ElfW(Phdr) *segment = &object->dlpi_phdr[i];
+        uintptr_t last = (uintptr_t)page + (size_t)getpagesize() - 1;
+
+        if (segment->p_type == PT_GNU_RELRO &&
+            last - (object->dlpi_addr + segment->p_vaddr) < segment->p_memsz)
+            return true;
+    }
+    return false;
+}
+
+static bool set_slot(void **slot, void *function)
+{
+    char *page = (char *)slot - (uintptr_t)slot % (size_t)getpagesize();
+    bool guarded = dl_iterate_phdr(lies_in_relro, page);
+
+    if (guarded && kernel(mprotect, page, 1, PROT_READ | PROT_WRITE) < 0)
+        return false;
+    *slot = function;
+    if (guarded)
+        kernel(mprotect, page, 1, PROT_READ);
+    return true;
+}
+
+/* Slots are found by what is in them, so their order does not matter. */
+static bool replace(void **table, void *theirs, void *ours)
+{
+    for (size_t i = 0; table && theirs && i < TABLE_SLOTS; i++)
+        if (table[i] == theirs)
+            return set_slot(&table[i], ours);
+    return false;
+}
+
+static bool join_table(const char *name)
+{
+    void **table = dlsym(RTLD_NEXT, name);
+
+    return replace(table, (void *)REAL(_IO_file_read), (void *)stream_read) &&
+           replace(table, (void *)REAL(_IO_file_write), (void *)stream_write) &&
+           replace(table, (void *)REAL(_IO_file_close), (void *)stream_close);
+}
+
+bool stdio_is_bypassing;
+
+__attribute__((constructor)) static void join_tables(void)
+{
+    stdio_is_bypassing = !join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps");
+}
+
+/* Since glibc 2.37 these use no stream. */
+int __vdprintf_chk(int fd, int strictness, const char *format, va_list list)
+{
+    char *text;
+
+    if (!table_intercepts(fd))
+        return REAL(__vdprintf_chk)(fd, strictness, format, list);
+
+    int size = __vasprintf_chk(&text, strictness, format, list);
+    if (size < 0)
+        return size;
+
+    size_t done = write_all(fd, text, (size_t)size);
+    free(text);
+    return done == (size_t)size ? size : -1;
+}
+
+int __dprintf_chk(int fd, int strictness, const char *format, ...)
+{
+    va_list list;
+
+    va_start(list, format);
+    int result = __vdprintf_chk(fd, strictness, format, list);
+    va_end(list);
+    return result;
+}
+
+EXPORT int vdprintf(int fd, const char *format, va_list list)
+{
+    return __vdprintf_chk(fd, 0, format, list);
+}
+
+EXPORT int dprintf(int fd, const char *format, ...)
+{
+    va_list list;
+
+    va_start(list, format);
+    int result = vdprintf(fd, format, list);
+    va_end(list);
+    return result;
+}

@@ -1,0 +1,153 @@
+/*
+ * From the borrower to the connection.
+ *
+ * One octet always stays unread in our end of the pair. Closing that end, even by being killed,
+ * then gives the borrower ECONNRESET, so a failure never passes for the end of the stream.
+ */
+#include "preload/base/message.h"
+#include "preload/base/sys.h"
+#include "preload/relay/relay.h"
+#include "preload/share/parcel.h"
+#include "preload/stream/send.h"
+#include "preload/stream/stream.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+static uint8_t buffer[64 * 1024];
+
+/* Returns as recv does. A claim's channel comes with the last octet. */
+static ssize_t peek(struct relay *relay, int *channel)
+{
+    struct message message = {.pieces = {{buffer, sizeof buffer}}, .count = 1};
+
+    pthread_mutex_lock(&relay->lock);
+    socket_set(relay->near, SOL_SOCKET, SO_PEEK_OFF, 1);
+
+    ssize_t size = message_receive(relay->near, &message, MSG_PEEK);
+    relay->left_unread |= size == -ECONNRESET;
+    pthread_mutex_unlock(&relay->lock);
+    *channel = message.descriptors[0];
+    return size == -ECONNRESET ? 0 : size;
+}
+
+static void consume(struct relay *relay, size_t size)
+{
+    pthread_mutex_lock(&relay->lock);
+    for (ssize_t taken; size > 0 && (taken = recv(relay->near, buffer, size, MSG_DONTWAIT)) > 0;) {
+        size -= (size_t)taken;
+        relay->loan->sent += (uint32_t)taken;
+    }
+    pthread_mutex_unlock(&relay->lock);
+}
+
+/* False if the connection is full. After a failure, the borrower's writes fail too. */
+static bool pass_on(struct relay *relay, size_t size)
+{
+    struct sending call = {
+        .sock = relay->sock,
+        .fd = relay->connection,
+        .flags = MSG_DONTWAIT | MSG_NOSIGNAL,
+        .size = size,
+        .from = {&(struct iovec){buffer, size}, 1, 0},
+    };
+    ssize_t sent = relay->failed ? (ssize_t)size : stream_send(&call);
+
+    if (sent < 0 && sent != -EAGAIN) {
+        if (sent != -EPIPE)
+            relay->sock->shared->error = (int)-sent;
+        relay->failed = true;
+        shutdown(relay->near, SHUT_RD);
+        return true;
+    }
+    consume(relay, sent > 0 ? (size_t)sent : 0);
+    return sent == (ssize_t)size;
+}
+
+static pid_t parent_of(pid_t pid)
+{
+    char text[512] = "";
+
+    snprintf(text, sizeof text, "/proc/%d/stat", pid);
+
+    FILE *file = fopen(text, "re");
+    if (!file)
+        return -1;
+    text[fread(text, 1, sizeof text - 1, file)] = '\0';
+    fclose(file);
+
+    const char *after_name = strrchr(text, ')');
+    return after_name ? (pid_t)strtol(after_name + strlen(") S "), NULL, 10) : -1;
+}
+
+/* A parcel opens the sender's whole arena, so it is not for other users, except its own workers. */
+static bool may_claim(const struct relay *relay, int channel)
+{
+    struct ucred sender;
+    struct ucred claimer;
+    socklen_t size = sizeof sender;
+
+    if (getsockopt(relay->near, SOL_SOCKET, SO_PEERCRED, &sender, &size) < 0 ||
+        getsockopt(channel, SOL_SOCKET, SO_PEERCRED, &claimer, &size) < 0)
+        return false;
+    return claimer.uid == 0 || claimer.uid == sender.uid || parent_of(claimer.pid) == sender.pid;
+}
+
+static void answer_claim(struct relay *relay, int channel)
+{
+    struct message claim = {.pieces = {{buffer, 1}}, .count = 1};
+
+    message_receive(channel, &claim, 0);
+    if (claim.descriptors[0] >= 0 && may_claim(relay, channel)) {
+        pthread_mutex_lock(&relay->lock);
+        relay_withdraw(relay, claim.descriptors[0]);
+        pthread_mutex_unlock(&relay->lock);
+        relay->over = parcel_send(channel, relay->sock, relay->connection, -1) == 0;
+    }
+    if (!relay->over)
+        send(channel, "", 1, MSG_DONTWAIT | MSG_NOSIGNAL);
+    close(claim.descriptors[0]);
+    consume(relay, 1);
+}
+
+/* A borrower that closes leaves the connection to its other holders. One that shuts down does not.
+ */
+static void reach_end(struct relay *relay)
+{
+    pthread_mutex_lock(&relay->lock);
+    bool hung_up = poll_now(relay->near, 0) & POLLHUP;
+    bool shut_down = !hung_up || relay->far >= 0;
+    pthread_mutex_unlock(&relay->lock);
+
+    if (shut_down && !relay->output_ended) {
+        stream_finish_sending(relay->sock, relay->connection);
+        shutdown(relay->connection, SHUT_WR);
+    }
+    relay->output_ended = true;
+    relay->over = hung_up;
+    if (hung_up)
+        recv(relay->near, buffer, 1, MSG_DONTWAIT);
+}
+
+void relay_output(struct relay *relay)
+{
+    int channel;
+    ssize_t size = -EAGAIN;
+
+    stream_flush(relay->sock, relay->connection);
+    for (bool going = true; going && !relay->over && (size = peek(relay, &channel)) > 0;) {
+        if (channel >= 0 && size == 1)
+            answer_claim(relay, channel);
+        else
+            going = pass_on(relay, (size_t)size - (channel >= 0));
+        if (channel >= 0)
+            close(channel);
+        /* Input gets a turn, however fast the borrower writes. */
+        if (!relay->over)
+            relay_input(relay);
+    }
+    if (size == 0)
+        reach_end(relay);
+}

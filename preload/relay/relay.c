@@ -1,0 +1,116 @@
+/*
+ * While we hold a copy of the borrower's end we can take offers back, but cannot see it close. So
+ * a borrower that came by exec holds a record lock on it, which the kernel drops at its first close
+ * or its exit, and then we let go. One that came by SCM_RIGHTS cannot, and gets a time limit.
+ */
+#include "preload/relay/relay.h"
+
+#include "preload/base/process.h"
+#include "preload/base/sys.h"
+#include "preload/share/loan.h"
+#include "preload/stream/stream.h"
+
+#include <fcntl.h>
+#include <sys/epoll.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+static void *answer_questions(void *context)
+{
+    struct relay *relay = context;
+    struct shared_loan *loan = relay->loan;
+
+    for (;;) {
+        uint32_t question = loan_await_question(loan);
+
+        pthread_mutex_lock(&relay->lock);
+        if (atomic_exchange(&loan->recalled, false))
+            relay_withdraw(relay, relay->far);
+
+        int queued = socket_query(relay->near, FIONREAD);
+        loan->written = loan->sent + (queued > 0 ? (uint32_t)queued - 1 : 0); /* see output.c */
+        pthread_mutex_unlock(&relay->lock);
+        loan_answer(loan, question);
+    }
+    return NULL;
+}
+
+static void *let_go_of_far_end(void *context)
+{
+    struct relay *relay = context;
+
+    poll(NULL, 0, relay->grace_ms);
+    fcntl(relay->far, F_SETLKW, &(struct flock){.l_type = F_WRLCK});
+    pthread_mutex_lock(&relay->lock);
+    relay_withdraw(relay, relay->far);
+    close(relay->far);
+    relay->far = -1;
+    pthread_mutex_unlock(&relay->lock);
+    return NULL;
+}
+
+static bool watch(int epoll, int fd)
+{
+    struct epoll_event event = {.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLET};
+
+    return epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event) == 0;
+}
+
+/* Returns 0 or an errno. */
+static int begin(struct relay *relay, int epoll)
+{
+    int nonblocking = relay->sock->shared->nonblocking;
+    pthread_t thread;
+
+    if (!watch(epoll, relay->connection) || !watch(epoll, relay->near) ||
+        ioctl(relay->far, FIONBIO, &nonblocking) < 0 || send(relay->far, "", 1, MSG_NOSIGNAL) < 0)
+        return errno;
+    relay->loan = loan_begin(relay->sock);
+    if (!relay->loan)
+        return ETOOMANYREFS;
+
+    int error = pthread_create(&thread, NULL, answer_questions, relay);
+    return error ? error : pthread_create(&thread, NULL, let_go_of_far_end, relay);
+}
+
+static int timeout_ms(struct relay *relay)
+{
+    pthread_mutex_lock(&relay->lock);
+    int64_t left = relay->paused_until - clock_now();
+    bool paused = relay->paused_until != 0 && !relay->input_ended;
+    pthread_mutex_unlock(&relay->lock);
+
+    return !paused ? -1 : left > 0 ? (int)(left / MILLISECOND) + 1 : 0;
+}
+
+static void end(struct relay *relay)
+{
+    struct shared_receiver *receiver = &relay->sock->shared->receiver;
+
+    receiver_lock(relay->sock, relay->connection);
+    loans_recall(relay->sock, relay->connection);
+    /* Nobody knows how far the borrower read, so nobody else may read on. */
+    if (relay->loan->offered > 0)
+        receiver->deframer.fault = FRAMING_STATE_LOST;
+    loan_end(relay->sock, relay->loan);
+    shared_unlock(&receiver->lock);
+    stream_closing(relay->sock, relay->connection);
+}
+
+void relay_run(struct relay *relay)
+{
+    int epoll = epoll_create1(0);
+    uint8_t error = (uint8_t)begin(relay, epoll);
+    struct epoll_event events[2];
+
+    relay->over = send(relay->near, &error, 1, MSG_NOSIGNAL) < 0 || error;
+    while (!relay->over) {
+        relay_output(relay);
+        if (!relay->over)
+            relay_input(relay);
+        if (!relay->over)
+            epoll_wait(epoll, events, 2, timeout_ms(relay));
+    }
+    if (relay->loan)
+        end(relay);
+}

@@ -1,0 +1,15 @@
+/* Sockets of ours in SCM_RIGHTS. */
+#pragma once
+
+#include "preload/sock.h"
+
+bool rights_hold_ours(struct msghdr message);
+
+/* As sendmsg, or PASS if the message holds none. */
+ssize_t rights_send(int fd, const struct msghdr *message, int flags);
+
+/* After recvmsg has succeeded. */
+void rights_received(struct msghdr *message, int flags);
+
+/* Readies a socket for a program without the library. True if it needs a relay. */
+bool sock_hand_over(struct sock *sock, int fd);

@@ -1,0 +1,204 @@
+"""Where handing a socket on cannot be like plain TCP, or needs more than one user."""
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+
+import pytest
+
+from compat.scenarios import kit
+from compat.scenarios.kit import attempt, deliver, read_to_end
+from harness import assert_upgraded, build_path, hear, tell
+from harness.host import NOBODY
+
+PORT = 7000
+
+
+@pytest.fixture
+def host(net):
+    return net.host("host", daemon=True)
+
+
+@pytest.fixture
+def steps(net):
+    return str(net.share(build_path("tests/compat/steps")))
+
+
+@pytest.fixture
+def static(net):
+    return str(net.share(build_path("tests/compat/steps-static")))
+
+
+def pair():
+    kit.UPGRADED = True
+    return kit.pair()
+
+
+def relays():
+    """Those in this network namespace, which is the test's own."""
+    def is_ours(pid):
+        return (attempt(os.readlink, f"/proc/{pid}/ns/net") == os.readlink("/proc/self/ns/net")
+                and attempt(os.readlink, f"/proc/{pid}/exe").endswith("/inspace-relay"))
+    return [int(pid) for pid in os.listdir("/proc") if pid.isdigit() and is_ours(pid)]
+
+
+def test_a_relay_is_used_only_where_it_must_be_and_then_exits(host, steps, static):
+    def run(program):
+        near, far = pair()
+        subprocess.run([program, "say=hi"], stdout=far, env={}, check=True)
+        kit.until(lambda: not relays())
+        far.close()
+        return read_to_end(near)
+
+    assert host.call(run, steps, wrapped=True) == b"hi"
+    assert not host.log.events("relay")
+    assert host.call(run, static, wrapped=True) == b"hi"
+
+
+def test_a_killed_relay_is_an_error_to_everyone(host, static):
+    def run():
+        near, far = pair()
+        child = subprocess.Popen([static, "echo"], stdin=far, stdout=far, stderr=subprocess.PIPE)
+        near.sendall(b"x")
+        assert near.recv(1) == b"x"
+        os.kill(*relays(), signal.SIGKILL)
+        return child.communicate()[1], attempt(far.recv, 1), attempt(near.recv, 1)
+
+    assert host.call(run, wrapped=True) == (b"ECONNRESET", "ECONNRESET", "ECONNRESET")
+    assert [event["cause"] for event in host.log.events("relay")] == ["exec"]
+
+
+def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
+    def run():
+        pairs = [pair() for _ in range(33)]
+        fds = [far.fileno() for _, far in pairs]
+        child = subprocess.run([static, f"use={fds[0]}", "say=hi", f"use={fds[-1]}", "say=no"],
+                               pass_fds=fds, stderr=subprocess.PIPE)
+        pairs[-1][1].sendall(b"sound")
+        return child.stderr, pairs[0][0].recv(9), pairs[-1][0].recv(9)
+
+    assert host.call(run, wrapped=True) == (b"ENOTCONN", b"hi", b"sound")
+    assert [event["cause"] for event in host.log.events("relay")] == ["exec"] * 32 + ["refused"]
+
+
+def test_without_the_relay_handing_over_fails_and_says_why(net, host, static):
+    def run():
+        (near, far), (here, _there) = pair(), socket.socketpair()
+        errors = (attempt(lambda: subprocess.run([static, "say=no"], stdout=far)),
+                  attempt(socket.send_fds, here, [b"x"], [far.fileno()]))
+        far.sendall(b"sound")
+        return *errors, near.recv(9)
+
+    job = host.spawn(run, env={"LD_PRELOAD": shutil.copy(net.library, host.directory)})
+    assert job.result() == ("EPROTO", "EPROTO", b"sound")
+    assert f'cannot give an Upgraded Connection to "{static}"' in job.error_text
+
+
+def test_a_read_fails_rather_than_skip_what_a_borrower_holds(host, static):
+    def run():
+        (near, far), (here, there) = pair(), socket.socketpair()
+        child = subprocess.Popen([static, "receive", "echo=2", "pause"], stdin=there)
+        socket.send_fds(here, [b"x"], [far.fileno()])
+        time.sleep(1.5)
+        deliver(near, far, b"abcd")
+        assert near.recv(2) == b"ab"
+        held = attempt(far.recv, 9)
+        child.kill()
+        kit.until(lambda: not relays())
+        return held, attempt(far.recv, 9)
+
+    assert host.call(run, wrapped=True) == ("EBUSY", "ECONNRESET")
+
+
+@pytest.mark.root
+def test_a_setuid_program_is_relayed(net, host, steps):
+    def run(program):
+        near, far = pair()
+        subprocess.run([program, "say=hi"], stdout=far, check=True)
+        return near.recv(9)
+
+    program = shutil.copy(steps, host.directory)
+    os.chown(program, NOBODY, NOBODY)
+    os.chmod(program, 0o4755)
+    assert host.call(run, program, wrapped=True) == b"hi"
+    assert host.log.events("relay")
+
+
+@pytest.mark.root
+def test_another_user_gets_the_stream_but_not_the_state(host):
+    def receive():
+        with socket.create_server("\0meeting", family=socket.AF_UNIX) as server:
+            tell()
+            sock = socket.socket(fileno=socket.recv_fds(server.accept()[0], 1, 1)[1][0])
+        sock.sendall(sock.recv(9).upper())
+        with open("/proc/self/maps") as maps:
+            return sock.family, "memfd:inspace" in maps.read()
+
+    def send():
+        (near, far), channel = pair(), socket.socket(socket.AF_UNIX)
+        channel.connect("\0meeting")
+        socket.send_fds(channel, [b"x"], [far.fileno()])
+        far.close()
+        near.sendall(b"hi")
+        return read_to_end(near)
+
+    receiver = host.spawn(receive, wrapped=True, user=NOBODY)
+    receiver.hear()
+    assert host.call(send, wrapped=True) == b"HI"
+    assert receiver.result() == (socket.AF_UNIX, False)
+
+
+def test_a_guest_leaves_new_sockets_plain(net):
+    def run(address):
+        _near, far = pair()
+        fetch = f"import socket; socket.create_connection(({address!r}, {PORT}))"
+        subprocess.run(["/usr/bin/python3", "-c", fetch], stdin=far, check=True,
+                       env={"INSPACE_SOCKET": os.environ["INSPACE_SOCKET"]})
+
+    client, server = net.pair()
+    _listener, capture = server.listen(PORT), client.capture()
+    client.call(run, server.ip(), wrapped=True)
+    assert capture.wait(kind="SYN") and not capture.segments(kind="SYN-U")
+
+
+def exchange(address):
+    with socket.create_connection((address, PORT)) as sock:
+        sock.sendall(b"hello")
+        sock.shutdown(socket.SHUT_WR)
+        return read_to_end(sock)
+
+
+@pytest.mark.parametrize("activator_is_wrapped", [False, True])
+def test_socket_activation(net, steps, activator_is_wrapped):
+    client, server = net.pair()
+    variables = [f"--setenv={name}={value}" for name, value in server.environment(True).items()]
+    serve = ("import socket; s = socket.socket(fileno=3)\n"
+             "while c := s.accept()[0]: c.sendall(c.recv(9)); c.close()")
+    server.start(["systemd-socket-activate", f"--listen={PORT}", *variables, "/usr/bin/python3",
+                  "-c", serve], wrapped=activator_is_wrapped).wait_listening(PORT)
+    if not activator_is_wrapped:
+        assert client.call(exchange, server.ip()) == b"hello"
+        server.log.clear()
+    assert client.call(exchange, server.ip(), wrapped=True) == b"hello"
+    assert_upgraded(client, server, count=1)
+
+
+def test_an_inherited_listener_is_served_only_once_it_is_used(net):
+    def serve(fd):
+        tell()
+        hear()
+        sock = socket.socket(fileno=fd).accept()[0]
+        sock.sendall(sock.recv(9))
+
+    client, server = net.pair()
+    listener = server.listen(PORT)
+    listener.setblocking(True)
+    job = server.spawn(serve, listener.fileno(), wrapped=True, pass_fds=[listener.fileno()])
+    job.hear()
+    assert not server.log.events("listen")
+    job.tell()
+    server.log.wait("listen", outcome="upgraded")
+    assert client.call(exchange, server.ip(), wrapped=True) == b"hello"
+    assert_upgraded(client, server, count=1)
