@@ -34,6 +34,8 @@ static void note_property(struct unit_options *unit, const char *property)
 /* The value, if `words` begins with this option in any of getopt's four spellings. */
 static const char *value_of(char **words, const char *short_form, const char *long_form)
 {
+    if (!words[0])
+        return NULL;
     if (g_str_equal(words[0], short_form) || g_str_equal(words[0], long_form))
         return words[1];
     if (g_str_has_prefix(words[0], long_form) && words[0][strlen(long_form)] == '=')

@@ -1,4 +1,5 @@
-/* What run, systemd-run and service share: the environment that puts a program under the library. */
+/* What run, systemd-run and service share: the environment that puts a program under the library.
+ */
 #pragma once
 
 #include "cli/cli.h"

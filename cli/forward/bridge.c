@@ -31,7 +31,8 @@ struct bridge {
 
 static void reset_on_close(int fd, bool reset)
 {
-    setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = reset}, sizeof(struct linger));
+    setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = reset},
+               sizeof(struct linger));
 }
 
 void close_with_reset(int fd)

@@ -5,7 +5,9 @@
 #include <errno.h>
 
 /* Unless it is an operator. A list or a watch takes a share of every turn of the loop. */
-enum { SESSIONS_PER_USER = 16 };
+enum {
+    SESSIONS_PER_USER = 16
+};
 
 static void end_session(struct admin_session *session)
 {

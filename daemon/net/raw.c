@@ -34,14 +34,14 @@ struct receiver {
     unsigned holds;
 };
 
-union control {
-    struct cmsghdr alignment;
-    uint8_t space[CMSG_SPACE(sizeof(struct in6_pktinfo)) + 3 * CMSG_SPACE(sizeof(int))];
+struct control {
+    _Alignas(struct cmsghdr)
+        uint8_t space[CMSG_SPACE(sizeof(struct in6_pktinfo)) + 3 * CMSG_SPACE(sizeof(int))];
 };
 
 struct slot {
     union socket_address source;
-    union control control;
+    struct control control;
     struct iovec vector;
     uint8_t packet[PACKET_MAX_SIZE];
 };
@@ -380,7 +380,7 @@ int raw_send(struct raw *raw, const struct segment *segment, const struct routin
     bool ipv4 = endpoint_is_v4(&segment->destination);
     struct endpoint host = segment->destination;
     union socket_address address;
-    union control control = {.space = {0}};
+    struct control control = {.space = {0}};
     uint8_t header[SEGMENT_HEADER_SIZE + SEGMENT_OPTIONS_MAX];
     struct iovec vectors[] = {
         {header, segment_put_header(segment, header)},

@@ -6,14 +6,21 @@
 extern struct real_call __start_real_calls[] __attribute__((visibility("hidden")));
 extern struct real_call __stop_real_calls[] __attribute__((visibility("hidden")));
 
+static long missing(void)
+{
+    errno = ENOSYS;
+    return -1;
+}
+
 void *real_resolve(struct real_call *call)
 {
     int saved = errno;
     void *address = dlsym(RTLD_NEXT, call->name);
 
-    /* A call that this libc lacks must not leave its error for the program to find. */
-    if (!address)
-        dlerror();
+    if (!address) {
+        dlerror(); /* or the program would find our error there */
+        address = (void *)missing;
+    }
     call->address = address;
     errno = saved;
     return address;

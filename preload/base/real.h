@@ -35,7 +35,8 @@ struct real_call {
         (__typeof__(&(name)))(address_ ? address_ : real_resolve(&call_));                         \
     })
 
-void *real_resolve(struct real_call *call);
+/* For a call that this libc lacks, it gives a function that fails with ENOSYS. */
+__attribute__((returns_nonnull)) void *real_resolve(struct real_call *call);
 void real_resolve_all(void);
 
 #define kernel(name, ...) kernel_call(SYS_##name, KERNEL_ARGUMENTS(__VA_ARGS__, 0, 0, 0, 0, 0, 0))

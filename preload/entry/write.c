@@ -101,7 +101,7 @@ static int transmit_many(int fd, struct mmsghdr *messages, unsigned count, int f
 
 EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
 {
-    bool ours = table_intercepts(fd);
+    bool ours = messages && table_intercepts(fd);
 
     for (unsigned i = 0; messages && i < count && i < IOV_MAX && !ours; i++)
         ours = rights_hold_ours(messages[i].msg_hdr);

@@ -173,7 +173,7 @@ int epoll_wait_ours(int fd, struct epoll_event *events, int capacity, int64_t de
     struct batch batch = {.epoll = (struct epoll *)table_get(fd), .events = events};
     unsigned signals = signals_handled();
 
-    if (table_kind(fd) != OBJECT_EPOLL)
+    if (!batch.epoll || batch.epoll->object.kind != OBJECT_EPOLL)
         return PASS;
     for (bool late = false;;) {
         if (chores_due() != NEVER && batch.epoll->timer_owner != process_id()) {

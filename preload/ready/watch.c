@@ -113,7 +113,7 @@ static uint32_t companion_events(const struct watch *watch)
 {
     uint32_t events = watch->event.events;
 
-    switch (watch->sock->watched_phase) {
+    switch ((enum phase)watch->sock->watched_phase) {
     case PHASE_DEFERRED:
         /* A channel is writable, so the next wait reports the socket, or releases its SYN-U. */
         return watch->spent ? EPOLLIN : EPOLLIN | EPOLLOUT | (events & EPOLLET);

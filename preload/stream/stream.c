@@ -74,7 +74,8 @@ static void start_receiving(struct sock *sock, int fd, const struct stream_start
     deframer_start(&shared->receiver.deframer, start->payload, start->bare, start->shifted);
     mode_switch_received(&shared->mode_switch, start->switch_message);
     if (start->switch_message == SWITCH_CONFIRM) {
-        shared->receiver.deframer.last_frame = shared->receiver.bare = true;
+        shared->receiver.deframer.last_frame = true;
+        shared->receiver.bare = true;
         log_event("switch", shared, "direction", "receive");
         return;
     }

@@ -74,7 +74,8 @@ void urgent_reconsider(struct sock *sock, int fd)
 int urgent_at_mark(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    bool at_mark = (sock->shared->receiver.urgent & URGENT_TAKEN) || approach_mark(sock, fd) || kernel_at_mark(fd);
+    bool at_mark = (sock->shared->receiver.urgent & URGENT_TAKEN) || approach_mark(sock, fd) ||
+                   kernel_at_mark(fd);
     shared_unlock(&sock->shared->receiver.lock);
     return at_mark;
 }

@@ -40,7 +40,8 @@ def test_every_kind_of_frame_is_received(upgraded, size):
 
 @pytest.mark.parametrize("octets, cause", [
     ("0002 0000 6e6f", "bad-length"), ("0002 0003 6e6f", "bad-length"),
-    ("0002 0005 c805 0101 6e6f", "options-overrun"), ("0002 0005 c801 0101 6e6f", "options-overrun"),
+    ("0002 0005 c805 0101 6e6f", "options-overrun"),
+    ("0002 0005 c801 0101 6e6f", "options-overrun"),
     ("0001 0002 0000 0002", "options-too-long"),
 ])
 def test_a_fault_resets_the_connection_after_the_payload_before_it(upgraded, host, octets, cause):

@@ -85,9 +85,9 @@ def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
 
 def test_without_the_relay_handing_over_fails_and_says_why(net, host, static):
     def run():
-        (near, far), (here, _there) = pair(), socket.socketpair()
+        (near, far), channel = pair(), socket.socketpair()
         errors = (attempt(lambda: subprocess.run([static, "say=no"], stdout=far)),
-                  attempt(socket.send_fds, here, [b"x"], [far.fileno()]))
+                  attempt(socket.send_fds, channel[0], [b"x"], [far.fileno()]))
         far.sendall(b"sound")
         return *errors, near.recv(9)
 
@@ -158,8 +158,9 @@ def test_a_guest_leaves_new_sockets_plain(net):
                        env={"INSPACE_SOCKET": os.environ["INSPACE_SOCKET"]})
 
     client, server = net.pair()
-    _listener, capture = server.listen(PORT), client.capture()
-    client.call(run, server.ip(), wrapped=True)
+    capture = client.capture()
+    with server.listen(PORT):
+        client.call(run, server.ip(), wrapped=True)
     assert capture.wait(kind="SYN") and not capture.segments(kind="SYN-U")
 
 

@@ -61,7 +61,8 @@ def test_inner_options_cross_from_end_to_end(row, family):
     exchange(hosts, {"INSPACE_OPTIONS": ",".join(["200:" + "ab" * 250] * 4)},
              {"INSPACE_OPTIONS": "200:c0ffee"}, options=struct.pack("BB2s", 200, 4, b"hi"))
     assert_upgraded(hosts.client, hosts.target, count=1)
-    assert options_seen(hosts.target) == [("suffix", 0, "ab" * 250)] * 4 + [("stream", 1000, "6869")]
+    assert options_seen(hosts.target) == \
+        [("suffix", 0, "ab" * 250)] * 4 + [("stream", 1000, "6869")]
     assert options_seen(hosts.client) == [("suffix", 0, "c0ffee")]
     status = json.loads(hosts.middle.inspace("status", "--json").text)
     assert status["counters"]["handshakes_forwarded"] == 1

@@ -8,7 +8,8 @@ from harness import Frame, SynData, option, wait_until
 from harness.peer import syn_options
 
 # Reserved bits are set, an option is unknown and another is forbidden: all must cross unchanged.
-SYN_U = bytes.fromhex("d96e85b3 00020016 76c80007 c8046162 080a0000 00010000 00000101 c9036301 6869")
+SYN_U = bytes.fromhex("d96e85b3 00020016 76c80007 c8046162"
+                      "080a0000 00010000 00000101 c9036301 6869")
 SYN_ACK_U = bytes(SynData(suffix=option(254, b"answer", exid=0x1a2b), payload=b"first"))
 SMALLEST = bytes(SynData())
 

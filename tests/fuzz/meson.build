@@ -9,6 +9,8 @@ fuzzers += {'client': {'sources': client_bench}}
 fuzzers += {'control': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
 fuzzers += {'frames': {'sources': stream_transcript}}
+fuzzers += {'segment': {}}
+fuzzers += {'server': {'sources': sample_listener}}
 fuzzers += {'settings': {}}
 
 foreach name, fuzzer : fuzzers

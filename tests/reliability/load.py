@@ -48,7 +48,8 @@ def name_of(error):
 
 
 def is_upgraded(sock):
-    return struct.unpack_from("I", sock.getsockopt(SOL_INSPACE, INSPACE_INFO, 40))[0] == STATE_UPGRADED
+    info = sock.getsockopt(SOL_INSPACE, INSPACE_INFO, 40)
+    return struct.unpack_from("I", info)[0] == STATE_UPGRADED
 
 
 def holdings(pid):

@@ -115,9 +115,12 @@ def lingering(host):
 
 
 def assert_idle(host):
+    def handshakes():
+        counters = json.loads(host.inspace("status", "--json").text)["counters"]
+        return counters["calls"] + counters["half_open"]
+
     wait_until(lambda: not lingering(host), f"{host.name}'s connections to end")
-    wait_until(lambda: not any(map(json.loads(host.inspace("status", "--json").text)["counters"].get,
-                                   ("calls", "half_open"))), f"{host.name}'s handshakes to end")
+    wait_until(lambda: not handshakes(), f"{host.name}'s handshakes to end")
 
 
 @pytest.mark.parametrize("ways, connections, least_strikes", [
@@ -139,7 +142,6 @@ def test_daemons_come_and_go(net, ways, connections, least_strikes):
     print(f"{soak.tally.total()} connections, {sum(soak.tally.upgraded())} upgraded;",
           {f"{way.__name__} {host.name}": count for (way, host), count in soak.strikes.items()},
           f"mishaps: {collections.Counter(mishaps.values())}; most growth: {growth} KiB")
-    print(before, after, {k: len(v) for k, v in verdicts.items()}, [(s // load.SERIALS, m, s in verdicts["ok"], s in verdicts["cut"]) for s, m in mishaps.items()])
 
     assert not verdicts["wrong"]
     assert all(late[0] <= early[0] + 1 for early, late in zip(before, after)), "descriptors leak"

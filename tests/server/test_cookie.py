@@ -87,7 +87,8 @@ def test_mode_switch_survives_the_cookie(pressed):
     listener = pressed.listen()
     syn_ack = pressed.answer(pressed.syn(SynData(suffix=SWITCH_REQUEST + COOKIE_ROOM)))
     assert SWITCH_CONFIRM in syn_ack.syn_data.suffix
-    pressed.peer.send(syn_ack.reply("PA", data=bytes(Frame(b"", cookie_in(syn_ack) + SWITCH_CONFIRM))))
+    echo = Frame(b"", cookie_in(syn_ack) + SWITCH_CONFIRM)
+    pressed.peer.send(syn_ack.reply("PA", data=bytes(echo)))
     reply, _ = listener.accept()
     assert (reply.received.switch, reply.sent.switch) == ("request", "confirm")
 

@@ -92,7 +92,8 @@ def test_the_syn_ack_u_offers_what_the_kernel_would(either_scene, listening, mss
 
 def test_nothing_is_offered_that_the_syn_u_did_not(scene):
     listener = scene.listen()
-    syn = scene.peer.send(scene.syn(port=9).replace(dport=PORT, sport=50000, options=b"", flags="SEC"))
+    syn = scene.peer.send(
+        scene.syn(port=9).replace(dport=PORT, sport=50000, options=b"", flags="SEC"))
     syn_ack = scene.answer(syn)
     assert (syn_ack.flags, syn_ack.options) == ("SA", option(MSS, (1460).to_bytes(2, "big")))
     scene.peer.send(syn_ack.reply())

@@ -110,7 +110,8 @@ def test_inner_terms_bind_the_programs_connection(net, cookie):
     scene.server.run(["ethtool", "--offload", "eth0", "tx", "off"])
     start_echoes(scene.server)
     inner = option(MSS, (300).to_bytes(2, "big")) + option(WINDOW_SCALE, b"\4") + option(SACK_OK)
-    syn = scene.syn(SynData(suffix=inner + COOKIE_ROOM), options=syn_options(sack=False, clock=None))
+    syn = scene.syn(SynData(suffix=inner + COOKIE_ROOM),
+                    options=syn_options(sack=False, clock=None))
     syn_ack = scene.answer(syn)
     frame = bytes(Frame(bytes(1300), cookie_in(syn_ack)))
     data = scene.peer.send(syn_ack.reply("PA", data=frame, window=900 >> 4))

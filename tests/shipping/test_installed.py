@@ -106,7 +106,8 @@ def test_a_transient_unit_gets_the_library_and_the_group(machine):
 
 def test_a_users_own_manager_runs_units_with_the_library(machine):
     serve_page(machine)
-    machine.sh("systemctl start user@$(id -u member); install -d -o member /run/user/$(id -u member)")
+    machine.sh("systemctl start user@$(id -u member); "
+               "install -d -o member /run/user/$(id -u member)")
     own = "HOME=/home/member XDG_RUNTIME_DIR=/run/user/$(id -u)"
     machine.sh(f"""export {own}; mkdir -p ~/.config/systemd/user
         printf '[Service]\\nType=oneshot\\nExecStart=curl -s 127.0.0.1:81' \
@@ -189,7 +190,8 @@ def test_the_package_upgrades_in_place_and_purges_cleanly(bare):
 
 def test_meson_installs_a_fresh_clone(bare):
     bare.sh("""git clone -q file:///mnt/inspace /tmp/clone; cd /tmp/clone
-        meson setup build -Dtests=disabled; meson install -C build --destdir /tmp/stage""", timeout=900)
+        meson setup build -Dtests=disabled
+        meson install -C build --destdir /tmp/stage""", timeout=900)
     assert_installed(bare, "/tmp/stage/usr/local")
     assert not bare.succeeds("getent passwd inspace || test -e /etc/inspace")
 

@@ -8,6 +8,7 @@ subdir('client')
 subdir('codec')
 subdir('executable')
 subdir('operator')
+subdir('server')
 subdir('stream')
 
 foreach name, unit : unit_tests

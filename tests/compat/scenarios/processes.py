@@ -123,7 +123,9 @@ def the_environment_is_as_given():
 
 def a_child_gets_no_descriptor_that_it_was_not_given():
     near, far = pair()
-    yield subprocess.run(["ls", "/proc/self/fd"], capture_output=True, close_fds=False).stdout
+    unlogged = os.environ | {"INSPACE_LOG": ""}  # or ls would open the log for itself
+    yield subprocess.run(["ls", "/proc/self/fd"], capture_output=True, close_fds=False,
+                         env=unlogged).stdout
     process = _start(far, (STATIC, None), "echo=1", "pause")
     near.sendall(b"x")
     yield near.recv(1), sorted(os.listdir(f"/proc/{process.pid}/fd"))

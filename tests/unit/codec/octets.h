@@ -16,7 +16,7 @@ struct bytes hex(const char *text);
 
 #define assert_bytes_equal(actual, expected)                                                       \
     do {                                                                                           \
-        struct bytes actual_ = actual, expected_ = expected;                                       \
+        struct bytes actual_ = (actual), expected_ = (expected);                                   \
         assert_int_equal(actual_.size, expected_.size);                                            \
         assert_memory_equal(actual_.data, expected_.data, expected_.size);                         \
     } while (0)

@@ -76,7 +76,7 @@ TEST(a_program_may_send_any_kind_but_these)
         {"c805", "overruns"},
     };
     static const char *const allowed[] = {
-        "",     "0101",     "020405b4 030307 0402", "1e04 0101",  "1e04 2004",
+        "",     "0101",     "020405b4 030307 0402", "1e04 0101",   "1e04 2004",
         "2202", "fd04eeee", "fe051a2b00",           "fe02 fe03ee",
     };
 

@@ -25,7 +25,8 @@ static struct bytes encode(struct syn_data syn)
 
 TEST(each_layout_is_written_and_read_to_the_bit)
 {
-    for (const struct example *example = examples; example < examples + COUNT(examples); example++) {
+    for (const struct example *example = examples; example < examples + COUNT(examples);
+         example++) {
         struct syn_data syn = {example->layout, hex(example->prefix), hex(example->suffix),
                                hex(example->payload)};
         struct syn_data read;
@@ -107,7 +108,8 @@ TEST(what_the_fields_or_the_buffer_cannot_hold_is_refused)
     static const uint8_t zeros[65536];
     uint8_t out[12];
 
-    assert_memory_equal(encode((struct syn_data){.suffix = {zeros, 65532}}).data + 6, "\xff\xfe", 2);
+    assert_memory_equal(encode((struct syn_data){.suffix = {zeros, 65532}}).data + 6, "\xff\xfe",
+                        2);
     assert_int_equal(encode((struct syn_data){.suffix = {zeros, 65533}}).size, 0);
     assert_int_equal(encode((struct syn_data){.payload = {zeros, 65535}}).size, 12 + 65535);
     assert_int_equal(encode((struct syn_data){.payload = {zeros, 65536}}).size, 0);

@@ -132,7 +132,7 @@ static void go_is_found_wherever_its_section_name_lies(void **state)
     (void)state;
     for (size_t at = 0; at + sizeof ".go.buildinfo" <= sizeof image.names; at++) {
         memset(image.names, 0, sizeof image.names);
-        strcpy(image.names + at, ".go.buildinfo");
+        memcpy(image.names + at, ".go.buildinfo", sizeof ".go.buildinfo");
         expect("/program", EXECUTABLE_GO, "");
     }
     image.sections[1].sh_size = 100;
