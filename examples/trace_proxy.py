@@ -46,7 +46,8 @@ class Tracer(socketserver.BaseRequestHandler):
         client = f"{host[7:]}:{port}" if "." in host else f"[{host}]:{port}"
         options = option(TRACE_ID, trace_id) + option(CLIENT_ADDRESS, client)
 
-        family, *_, target = socket.getaddrinfo(sys.argv[2], sys.argv[3], type=socket.SOCK_STREAM)[0]
+        name, service = sys.argv[2:]
+        family, *_, target = socket.getaddrinfo(name, service, type=socket.SOCK_STREAM)[0]
         with socket.socket(family) as server:
             server.setsockopt(SOL_INSPACE, INSPACE_SUFFIX, options)
             server.connect(target)
