@@ -59,10 +59,12 @@ struct shared_receiver {
     _Atomic uint64_t quiet; /* payload octets since the last option, either way */
     uint32_t queue_head;    /* of options, in the store */
     _Atomic uint32_t queue_size;
-    int32_t raised_low_water; /* the kernel's SO_RCVLOWAT, or 0 while that is 1 */
-    uint8_t urgent;           /* enum urgent_flag */
-    _Atomic bool ended;       /* by shutdown or an error, so an early end is no fault */
-    _Atomic bool bare;        /* the kernel can serve reads alone */
+    int32_t raised_low_water;   /* the kernel's SO_RCVLOWAT, or 0 while that is 1 */
+    uint8_t urgent;             /* enum urgent_flag */
+    _Atomic uint8_t true_wakes; /* in a row: see peek_is_trusted */
+    _Atomic bool distrusted;
+    _Atomic bool ended; /* by shutdown or an error, so an early end is no fault */
+    _Atomic bool bare;  /* the kernel can serve reads alone */
 };
 
 /* The write under way: see stream/journal.h. Its counts wrap. */

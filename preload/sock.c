@@ -156,10 +156,12 @@ static void rearrange(struct sock *sock)
         private_close(&sock->request);
     if (phase != PHASE_LISTENING && !phase_is_pending(phase))
         private_close(&sock->companion);
-    sock->watched_phase = (uint8_t)phase;
-    watches_attach(sock);
     if (phase_is_pending(phase))
         chores_add(sock);
+    else if (phase != PHASE_LISTENING && sock->shared->sender.unsent_size == 0)
+        chores_remove(sock);
+    sock->watched_phase = (uint8_t)phase;
+    watches_attach(sock);
     process_unlock();
 }
 

@@ -13,11 +13,14 @@ static struct {
     _Atomic bool takes_info;
 } handlers[NSIG];
 
+static _Atomic bool catches_synchronous;
+
 static THREAD_LOCAL struct {
     volatile unsigned depth;
     volatile uint64_t blocked; /* by us, until the depth is back to 0 */
     volatile unsigned handled;
     volatile int latest;
+    struct msghdr *volatile sleeping; /* in signals_receive */
 } thread;
 
 static uint64_t bit(int number)
@@ -52,6 +55,9 @@ static bool put_off(int number, siginfo_t *info, ucontext_t *context)
         return false;
     sigaddset(&context->uc_sigmask, number);
     thread.blocked |= bit(number);
+    /* The kernel reads the message each time that it starts the call, and will refuse this. */
+    if (thread.sleeping)
+        thread.sleeping->msg_iovlen = SIZE_MAX;
 
     REAL(sigaction)(number, NULL, &action);
     if ((action.sa_flags & SA_RESETHAND) && action.sa_handler == SIG_DFL) {
@@ -97,6 +103,19 @@ void signals_release(void)
     change_mask(SIG_UNBLOCK, blocked);
 }
 
+bool signals_hold_all(void)
+{
+    return !catches_synchronous;
+}
+
+ssize_t signals_receive(int fd, struct msghdr *message)
+{
+    thread.sleeping = message;
+    ssize_t result = thread.blocked ? -EINTR : kernel(recvmsg, fd, message, 0);
+    thread.sleeping = NULL;
+    return result == -EMSGSIZE ? -EINTR : result;
+}
+
 unsigned signals_handled(void)
 {
     return thread.handled;
@@ -110,10 +129,10 @@ bool signals_restart(void)
     return action.sa_flags & SA_RESTART;
 }
 
-static bool needs_trampoline(int number, const struct sigaction *action)
+static bool is_bare_handler(const struct sigaction *action)
 {
-    return !(bit(number) & synchronous()) && action->sa_handler != SIG_DFL &&
-           action->sa_handler != SIG_IGN && action->sa_sigaction != trampoline;
+    return action->sa_handler != SIG_DFL && action->sa_handler != SIG_IGN &&
+           action->sa_sigaction != trampoline;
 }
 
 int signals_change(int number, const struct sigaction *action, struct sigaction *old)
@@ -126,7 +145,10 @@ int signals_change(int number, const struct sigaction *action, struct sigaction 
     struct sigaction wrapped;
 
     /* The child of vfork shares our table, but has handlers of its own. */
-    if (action && needs_trampoline(number, action) && !process_is_borrowed()) {
+    bool handles = action && is_bare_handler(action) && !process_is_borrowed();
+    if (handles && (bit(number) & synchronous())) {
+        catches_synchronous = true;
+    } else if (handles) {
         handlers[number].function = action->sa_sigaction;
         handlers[number].takes_info = action->sa_flags & SA_SIGINFO;
         wrapped = *action;
@@ -152,7 +174,7 @@ sighandler_t signals_adopt(int number, sighandler_t old)
         return old;
     if (previous.sa_sigaction == trampoline)
         previous.sa_sigaction = handlers[number].function;
-    if (REAL(sigaction)(number, NULL, &action) == 0 && needs_trampoline(number, &action))
+    if (REAL(sigaction)(number, NULL, &action) == 0 && is_bare_handler(&action))
         signals_change(number, &action, NULL);
     return previous.sa_handler;
 }

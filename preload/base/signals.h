@@ -7,10 +7,20 @@
 
 #include <signal.h>
 #include <stdbool.h>
+#include <sys/socket.h>
 
 /* These nest. */
 void signals_hold(void);
 void signals_release(void);
+
+/* Whether a hold keeps every handler of the program's from running. */
+bool signals_hold_all(void);
+
+/*
+ * As recvmsg, for a sleep under one hold: a signal that is put off ends it with -EINTR, even if it
+ * came just before the call or has SA_RESTART.
+ */
+ssize_t signals_receive(int fd, struct msghdr *message);
 
 /* How many handlers have run on this thread. */
 unsigned signals_handled(void);

@@ -48,6 +48,9 @@ void chores_remove(struct sock *sock)
 {
     count -= sock->chore.next != NULL;
     list_remove(&sock->chore);
+    /* A timer is left to run out, which is cheaper than setting it for each connect. */
+    if (count == 0 && private_fd(&timer) < 0)
+        due = NEVER;
 }
 
 int64_t chores_due(void)

@@ -107,6 +107,13 @@ static void rearm(const struct batch *batch, const struct epoll_event *event)
     process_unlock();
 }
 
+static bool is_false_alarm(struct sock *sock, uint32_t events)
+{
+    if (!(events & READABLE) || (events & (EPOLLERR | EPOLLHUP | EPOLLRDHUP)))
+        return false;
+    return ((events & EPOLLPRI) || !peek_is_trusted(sock)) && !peek_readable(sock, sock->object.fd);
+}
+
 static void check_event(struct batch *batch, struct epoll_event *event)
 {
     struct sock *sock = hold_by_event(batch, event);
@@ -118,9 +125,7 @@ static void check_event(struct batch *batch, struct epoll_event *event)
     enum phase phase = sock_catch_up(sock);
     if (phase_is_pending(phase))
         event->events = 0;
-    if (phase == PHASE_UPGRADED && (event->events & READABLE) &&
-        !(event->events & (EPOLLERR | EPOLLHUP | EPOLLRDHUP)) &&
-        !peek_readable(sock, sock->object.fd)) {
+    if (phase == PHASE_UPGRADED && is_false_alarm(sock, event->events)) {
         event->events &= ~(uint32_t)READABLE;
         if (!event->events)
             rearm(batch, event);
@@ -170,10 +175,10 @@ static int kernel_wait(int fd, struct epoll_event *events, int capacity, int64_t
 int epoll_wait_ours(int fd, struct epoll_event *events, int capacity, int64_t deadline,
                     const sigset_t *mask, bool precise)
 {
-    struct batch batch = {.epoll = (struct epoll *)table_get(fd), .events = events};
+    struct batch batch = {.epoll = epoll_of(fd), .events = events};
     unsigned signals = signals_handled();
 
-    if (!batch.epoll || batch.epoll->object.kind != OBJECT_EPOLL)
+    if (!batch.epoll)
         return PASS;
     for (bool late = false;;) {
         if (chores_due() != NEVER && batch.epoll->timer_owner != process_id()) {

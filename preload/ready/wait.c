@@ -80,13 +80,18 @@ int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struc
     return unless_closed(sock, fd, sleep_in_poll(sleeper, sock, fd, entries, count));
 }
 
+bool sleeper_is_carefree(const struct sleeper *sleeper, const struct sock *sock)
+{
+    return !sleeper->progressed && !sock->shared->choices.has_timeouts && chores_due() == NEVER &&
+           sleeper->signals == signals_handled() && !process_is_sandboxed();
+}
+
 /* A blocking peek holds on to the socket itself, and follows SA_RESTART. */
 int sleeper_wait_readable(struct sleeper *sleeper, const struct sock *sock, int fd)
 {
     char octet;
 
-    if (sleeper->progressed || sock->shared->choices.has_timeouts || chores_due() != NEVER ||
-        sleeper->signals != signals_handled() || process_is_sandboxed())
+    if (!sleeper_is_carefree(sleeper, sock))
         return sleeper_wait(sleeper, sock, fd, &(struct pollfd){.fd = fd, .events = POLLIN}, 1);
 
     int result = (int)CAUGHT(REAL(recv)(fd, &octet, 1, MSG_PEEK));

@@ -26,5 +26,8 @@ struct sleeper sleeper_begin(int timeout_option);
 int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struct pollfd *entries,
                  nfds_t count);
 
-/* Likewise, for an octet from `fd`. It may also return the connection's error. */
+/* Whether a plain blocking call would do: there is no timeout, chore or signal to answer for. */
+bool sleeper_is_carefree(const struct sleeper *sleeper, const struct sock *sock);
+
+/* As sleeper_wait, for an octet from `fd`. It may also return the connection's error. */
 int sleeper_wait_readable(struct sleeper *sleeper, const struct sock *sock, int fd);

@@ -44,11 +44,12 @@ static void unindex_watch(const struct watch *watch)
 
 static void free_watch(struct watch *watch)
 {
-    struct watch **link = &watch->sock->watches;
-
-    while (*link != watch)
-        link = &(*link)->next_in_sock;
-    *link = watch->next_in_sock;
+    for (struct watch **link = &watch->sock->watches; *link; link = &(*link)->next_in_sock) {
+        if (*link == watch) {
+            *link = watch->next_in_sock;
+            break;
+        }
+    }
     unindex_watch(watch);
     list_remove(&watch->in_epoll);
     watch->epoll->has_watches = !list_is_empty(&watch->epoll->watches);
@@ -209,17 +210,17 @@ void watch_rearm(struct watch *watch)
 
 static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll_event *event)
 {
-    bool hide = phase_is_pending(sock->watched_phase) && table_kind(epoll_fd) == OBJECT_EPOLL;
+    bool hide = phase_is_pending(sock->watched_phase) && epoll_of(epoll_fd);
     int result = hide ? 0 : (int)kernel(epoll_ctl, epoll_fd, EPOLL_CTL_ADD, fd, event);
 
     if (result < 0)
         return result;
     /* An inherited set. */
-    if (table_kind(epoll_fd) != OBJECT_EPOLL)
+    if (!epoll_of(epoll_fd))
         epoll_created(epoll_fd);
 
-    struct epoll *epoll = (struct epoll *)table_get(epoll_fd);
-    struct watch *watch = table_kind(epoll_fd) == OBJECT_EPOLL ? pool_take(&watches) : NULL;
+    struct epoll *epoll = epoll_of(epoll_fd);
+    struct watch *watch = epoll ? pool_take(&watches) : NULL;
     if (!watch) {
         kernel(epoll_ctl, epoll_fd, EPOLL_CTL_DEL, fd, event);
         return -ENOMEM;
@@ -275,8 +276,9 @@ int watch_control(int epoll_fd, int operation, struct sock *sock, int fd,
     sock_catch_up(sock);
     process_lock();
 
-    struct watch *watch = sock->watches;
-    while (watch && (&watch->epoll->object != table_get(epoll_fd) || watch->fd != fd))
+    const struct epoll *epoll = epoll_of(epoll_fd);
+    struct watch *watch = epoll ? sock->watches : NULL;
+    while (watch && (watch->epoll != epoll || watch->fd != fd))
         watch = watch->next_in_sock;
     if (watch)
         result = change_watch(watch, operation, event);

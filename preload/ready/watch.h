@@ -36,6 +36,13 @@ struct watch {
     bool spent;  /* EPOLLONESHOT has fired */
 };
 
+static inline struct epoll *epoll_of(int fd)
+{
+    struct object *object = table_get(fd);
+
+    return object && object->kind == OBJECT_EPOLL ? (struct epoll *)object : NULL;
+}
+
 void epoll_created(int fd);
 void epoll_closed(struct epoll *epoll);
 void epoll_add_timer(struct epoll *epoll);

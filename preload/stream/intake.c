@@ -28,6 +28,7 @@ static void take_option(struct sock *sock, const struct deframed *item)
 {
     struct shared_socket *shared = sock->shared;
 
+    shared->receiver.distrusted = true; /* whoever sends options may send them alone */
     if (option_is_reserved(&item->option)) {
         mode_switch_received(&shared->mode_switch, mode_switch_decode(&item->option));
         return;

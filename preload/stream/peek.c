@@ -11,6 +11,10 @@
 #include <limits.h>
 #include <sys/ioctl.h>
 
+enum {
+    TRUSTED_WAKES = 32,
+};
+
 struct survey {
     size_t skip; /* payload octets to leave out */
     bool at_mark;
@@ -179,7 +183,7 @@ static ssize_t check_payload(struct sock *sock, int fd)
 
 bool peek_readable(struct sock *sock, int fd)
 {
-    const struct shared_receiver *receiver = &sock->shared->receiver;
+    struct shared_receiver *receiver = &sock->shared->receiver;
 
     receiver_lock(sock, fd);
     ssize_t result = sock_is_lent(sock) ? loans_recall(sock, fd) : 0;
@@ -188,6 +192,17 @@ bool peek_readable(struct sock *sock, int fd)
                      ? 1
                      : check_payload(sock, fd);
     intake_keep_error(sock, result);
-    shared_unlock(&sock->shared->receiver.lock);
+    receiver->true_wakes =
+        result == -EAGAIN ? 0 : size_min(receiver->true_wakes + 1, TRUSTED_WAKES);
+    shared_unlock(&receiver->lock);
     return result != -EAGAIN;
+}
+
+bool peek_is_trusted(const struct sock *sock)
+{
+    const struct shared_socket *shared = sock->shared;
+
+    return shared->receiver.true_wakes == TRUSTED_WAKES && !shared->receiver.distrusted &&
+           shared->nonblocking && shared->choices.low_water == 1 &&
+           !shared->receiver.raised_low_water && !shared->receiver.urgent && !sock_is_lent(sock);
 }

@@ -18,3 +18,10 @@ int peek_count(struct sock *sock, int fd);
 
 /* The kernel says that the socket is readable: would it, without our headers? */
 bool peek_readable(struct sock *sock, int fd);
+
+/*
+ * Whether peek_readable can be skipped, as it costs an event loop a tenth of its speed. That is so
+ * for a non-blocking socket whose peer has kept sending payload, and never framing alone. If it
+ * starts to, the program gets one EAGAIN.
+ */
+bool peek_is_trusted(const struct sock *sock);

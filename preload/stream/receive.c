@@ -7,6 +7,7 @@
 #include "preload/stream/receive.h"
 
 #include "preload/base/process.h"
+#include "preload/base/signals.h"
 #include "preload/share/loan.h"
 #include "preload/stream/intake.h"
 #include "preload/stream/peek.h"
@@ -15,6 +16,7 @@
 
 #include <netinet/tcp.h>
 #include <string.h>
+#include <sys/single_threaded.h>
 
 enum {
     JUMBO_EXTRA = FRAME_JUMBO_HEADER_SIZE - FRAME_HEADER_SIZE,
@@ -102,6 +104,19 @@ static void close_up(struct receiving *call, struct plan *plan, size_t arrived)
     span_clear(&vacated, landed - kept);
 }
 
+/*
+ * Sleeping in the read itself saves two calls, but holds the lock, so nobody else may want that.
+ * And only a header is safe to wait for: a payload octet may turn out to be urgent.
+ */
+static bool may_sleep_in_read(const struct receiving *call)
+{
+    const struct sock *sock = call->sock;
+
+    return call->may_sleep && call->done == 0 && __libc_single_threaded && !sock_is_shared(sock) &&
+           deframer_payload_ahead(intake_deframer(sock)) == 0 && signals_hold_all() &&
+           sleeper_is_carefree(&call->sleeper, sock);
+}
+
 /* Sets `*drained` if the kernel had less than we asked for. */
 static ssize_t read_scattered(struct receiving *call, bool *drained)
 {
@@ -115,7 +130,11 @@ static ssize_t read_scattered(struct receiving *call, bool *drained)
         message.msg_controllen = call->control_capacity;
     }
 
-    ssize_t arrived = kernel(recvmsg, call->fd, &message, MSG_DONTWAIT);
+    ssize_t arrived = may_sleep_in_read(call) ? signals_receive(call->fd, &message)
+                                              : kernel(recvmsg, call->fd, &message, MSG_DONTWAIT);
+    /* Its handler runs once we let go of the lock, and the next wait answers for it. */
+    if (arrived == -EINTR)
+        return -EAGAIN;
     if (arrived > 0) {
         close_up(call, &plan, (size_t)arrived);
         *drained = (size_t)arrived < plan.size;
@@ -216,7 +235,10 @@ static ssize_t take_available(struct receiving *call)
             result = exact ? read_exact(call) : read_scattered(call, &drained);
         if (result <= 0)
             return result;
-        idle += call->done == before ? INTAKE_STEP : 0;
+        if (call->done == before) {
+            idle += INTAKE_STEP;
+            call->sock->shared->receiver.distrusted = true;
+        }
         if ((drained && call->done > before) || idle > INTAKE_OVERHEAD_MAX)
             return -EAGAIN;
     }
@@ -303,6 +325,7 @@ ssize_t stream_receive(struct receiving *call)
     ssize_t result;
 
     target = blocking && call->size > 0 ? size_min(target, call->size) : 1;
+    call->may_sleep = blocking;
     while ((result = attempt(call, target)) == -EAGAIN && blocking && call->done < target) {
         result = await_octets(call);
         if (result < 0) {

@@ -12,6 +12,7 @@ struct receiving {
     size_t done;
     struct span into;
     struct sleeper sleeper;
+    bool may_sleep;
 
     struct msghdr *message; /* for control messages, or NULL */
     size_t control_capacity;

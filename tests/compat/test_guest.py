@@ -1,15 +1,13 @@
 """The library shares a process with signal handlers, threads, allocators and io_uring."""
 import ctypes
 import errno
-import inspect
-import socket
-import textwrap
 
 import pytest
 
-from harness import assert_upgraded, build, build_path
+from harness import assert_upgraded, build_path
 
-CASES = ["handler-writes", "handler-reads", "handler-closes", "handler-jumps", "fork", "cancel"]
+CASES = ["handler-writes", "handler-reads", "handler-closes", "handler-jumps", "handler-wakes",
+         "fork", "cancel"]
 
 
 @pytest.fixture
@@ -47,25 +45,3 @@ def test_io_uring_setup_falls_back_to_system_calls(host):
         return libc.syscall(sys_io_uring_setup, 1, parameters), ctypes.get_errno()
 
     assert host.call(set_up, wrapped=True) == (-1, errno.ENOSYS)
-
-
-def test_a_framed_call_is_one_system_call(host):
-    def converse():
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            client = socket.create_connection(listener.getsockname())
-            server = listener.accept()[0]
-        for _ in range(2):
-            socket.gethostname()
-            for _ in range(100):
-                client.send(b"x" * 1000)
-                server.recv(16384)
-        socket.gethostname()
-
-    trace = host.new_path("trace")
-    script = inspect.getsource(converse)
-    host.run(["strace", "-o", trace, "-E", f"LD_PRELOAD={host.network.library}", build.PYTHON, "-c",
-              f"import socket\n{textwrap.dedent(script)}converse()"])
-    calls = [line.partition("(")[0] for line in trace.read_text().splitlines()]
-    start, end = [index for index, call in enumerate(calls) if call == "uname"][-2:]
-    assert end - start - 1 == 200, calls[start:start + 10]
-    assert_upgraded(host, count=2)

@@ -142,6 +142,23 @@ static void handler_reads(void)
     check_totals();
 }
 
+static void send_one_on_tick(int number)
+{
+    (void)number;
+    CHECK(write(shared.client, "a", 1) == 1);
+}
+
+/* With one thread, the read sleeps in the kernel, and only the handler can end its wait. */
+static void handler_wakes(void)
+{
+    char octet;
+
+    start_timer(send_one_on_tick, 200);
+    for (int i = 0; i < 10 * TICKS; i++)
+        CHECK(read(shared.server, &octet, 1) == 1 && octet == 'a');
+    stop_timer();
+}
+
 static void exchange(struct connection connection)
 {
     char octet = 0;
@@ -292,6 +309,7 @@ int main(int argc, char **argv)
         {"handler-writes", handler_writes}, {"handler-reads", handler_reads},
         {"handler-closes", handler_closes}, {"handler-jumps", handler_jumps},
         {"fork", fork_amid_threads},        {"cancel", cancel_threads},
+        {"handler-wakes", handler_wakes},
     };
 
     for (size_t i = 0; argc == 2 && i < sizeof cases / sizeof *cases; i++) {
