@@ -15,9 +15,10 @@ def test_the_demo_shows_both_handshakes_and_leaves_nothing(net, user):
     host = net.host("alone")
     for path in (build.TESTS, build.SOURCE / "scripts"):
         tree = net.share(path).parent
-    for path in (build.LIBRARY, build.DAEMON, build.build_path("tests/harness/delay-line")):
+    for path in (build.LIBRARY, build.RELAY, build.DAEMON,
+                 build.build_path("tests/harness/delay-line")):
         copy = tree / "build" / path.relative_to(build.BUILD)
-        copy.parent.mkdir(parents=True)
+        copy.parent.mkdir(parents=True, exist_ok=True)
         os.link(net.share(path), copy)
     scratch = host.new_path("tmp")
     scratch.mkdir()

@@ -32,7 +32,8 @@ def failures(module, plain, upgraded):
                                    for record in upgraded.host.log.events("connect"))
     print(f"{module}: {len(expected)} pass without the library, and {len(expected & passed)} "
           f"of those with it. Connections: {dict(outcomes)}")
-    assert expected and outcomes["upgraded"]
+    assert expected
+    assert outcomes["upgraded"] or module == "test_selectors"  # which uses socketpair alone
     if expected <= passed:
         return {}
 

@@ -97,10 +97,8 @@ class Network:
     @functools.cached_property
     def library(self):
         """The library, where workers that have dropped their privileges can still load it."""
-        library = self.share(build.LIBRARY)
-        (library.parent / "inspace").mkdir()
-        shutil.copy(build.RELAY, library.parent / "inspace")
-        return library
+        self.share(build.RELAY)
+        return self.share(build.LIBRARY)
 
     def host(self, name, daemon=False):
         """A host with only its loopback interface."""
