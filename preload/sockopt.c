@@ -127,6 +127,8 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
     int result = (int)kernel(setsockopt, fd, level, name, value, size);
     if (result == 0 && OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT))
         choices->fast_open = socket_get(fd, level, name) > 0;
+    if (result == 0 && OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_MAXSEG))
+        choices->has_max_segment = memcmp(value, &(int){0}, sizeof(int)) != 0;
     return result;
 }
 

@@ -85,11 +85,16 @@ enum request_flag {
     REQUEST_REQUIRES_UPGRADE = 1 << 0, /* never complete an Ordinary Connection */
     REQUEST_AWAITS_PAYLOAD = 1 << 1,   /* hold the SYNs for a CONTROL_PAYLOAD */
     REQUEST_FAST_OPEN = 1 << 2,
-    REQUEST_KEEPS_FRAMES = 1 << 3,   /* do not confirm a ModeSwitch request */
-    REQUEST_EXPLICITLY = 1 << 4,     /* the program asked for Inner Space on this very socket */
-    REQUEST_KEEPS_SETTINGS = 1 << 5, /* LISTEN: if already served, keep its settings and options */
-    REQUEST_FORWARDS = 1 << 6,       /* LISTEN: answer nothing, and queue REPLY_HELDs instead */
-    REQUEST_PRISTINE = 1 << 7,       /* CONNECT: no option that bears on a handshake has been set */
+    REQUEST_KEEPS_FRAMES = 1 << 3,    /* do not confirm a ModeSwitch request */
+    REQUEST_EXPLICITLY = 1 << 4,      /* the program asked for Inner Space on this very socket */
+    REQUEST_HAS_MAX_SEGMENT = 1 << 7, /* it set TCP_MAXSEG, if only to what that reads as unset */
+
+    /* LISTEN only. */
+    REQUEST_KEEPS_SETTINGS = 1 << 5, /* if already served, keep its settings and options */
+    REQUEST_FORWARDS = 1 << 6,       /* answer nothing, and queue REPLY_HELDs instead */
+
+    /* CONNECT only. */
+    REQUEST_PRISTINE = 1 << 5, /* no option that bears on a handshake has been set */
 };
 
 /* Followed by the prefix and suffix options, unpadded. */

@@ -223,6 +223,8 @@ static enum reason screen(const struct call *call, int socket, struct socket_fac
     enum reason reason = (pristine ? inspect_pristine : inspect_client)(socket, facts);
     if (reason != REASON_NONE)
         return reason;
+    if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
+        inspect_max_segment(socket, facts);
     plan->peer = endpoint_resolve(&call->request.peer, &facts->local);
     if (!can_reach(facts, &plan->peer))
         return REASON_UNSUPPORTED_SOCKET;

@@ -17,6 +17,7 @@ enum {
     CHILDREN_SIZE_MAX = 16 << 20,
     LISTENER_SHARE = 4, /* one listener's children may have a quarter of that */
     SWEEP_MS = 200,
+    GRACE_MS = 300, /* most round trips */
     EVENT_BATCH = 64,
 };
 
@@ -167,10 +168,10 @@ static void on_event(struct child *child)
     act(child, action);
 }
 
-static void drain_events(struct server *server)
+static void drain_events(struct server *server, int timeout_ms)
 {
     struct epoll_event events[EVENT_BATCH];
-    int count = epoll_wait(server->child_events, events, EVENT_BATCH, 0);
+    int count = epoll_wait(server->child_events, events, EVENT_BATCH, timeout_ms);
 
     for (int i = 0; i < count; i++)
         on_event(events[i].data.ptr);
@@ -180,7 +181,7 @@ static void on_events(uv_poll_t *poll, int status, int events)
 {
     (void)status;
     (void)events;
-    drain_events(poll->data);
+    drain_events(poll->data, 0);
 }
 
 /* Once the program has the socket, only sock_diag can tell that the final ACK has come. */
@@ -265,7 +266,7 @@ struct child *child_find(struct server *server, const struct segment *segment)
 
     if (!g_hash_table_contains(server->children, &ends))
         return NULL;
-    drain_events(server); /* its handshake may have just ended */
+    drain_events(server, 0); /* its handshake may have just ended */
     return g_hash_table_lookup(server->children, &ends);
 }
 
@@ -446,6 +447,23 @@ bool children_admit_early(struct listener *listener)
     if (listener->early.length >= limit && is_settled(g_queue_peek_head(&listener->early)))
         forget(g_queue_peek_head(&listener->early), REASON_NONE);
     return listener->early.length < limit;
+}
+
+static gboolean has_half_open(gpointer cookie, gpointer listener, gpointer unused)
+{
+    (void)cookie;
+    (void)unused;
+    return ((const struct listener *)listener)->half_open > 0;
+}
+
+void children_finish(struct server *server)
+{
+    gint64 deadline = g_get_monotonic_time() + GRACE_MS * G_TIME_SPAN_MILLISECOND;
+    gint64 left;
+
+    while (g_hash_table_find(server->listeners, has_half_open, NULL) &&
+           (left = deadline - g_get_monotonic_time()) > 0)
+        drain_events(server, (int)(left / G_TIME_SPAN_MILLISECOND) + 1);
 }
 
 void children_abandon(struct listener *listener)

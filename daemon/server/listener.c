@@ -144,6 +144,8 @@ static enum reason check_socket(struct listener *listener, const struct call *ca
         return reason;
     if (!listener->server->can_serve)
         return REASON_HAND_OFF_FAILED;
+    if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
+        inspect_max_segment(socket, facts);
     listener->socket.facts.local = facts->local;
     reason = check_config(&call->daemon->config, &facts->local);
     listener->excluded = reason != REASON_NONE;

@@ -88,6 +88,9 @@ struct approach {
 };
 
 bool children_init(struct server *server);
+
+/* Blocks, briefly, for final ACKs that are on their way: those clients are already connected. */
+void children_finish(struct server *server);
 struct child *child_find(struct server *server, const struct segment *segment);
 
 /* Whether the daemon's limits leave room for one more, with about this much to remember. */

@@ -36,6 +36,7 @@ static void close_sweep(uv_handle_t *child_poll)
 void server_free(struct server *server)
 {
     raw_set_handler(server->daemon->raw, RAW_SERVER, (struct raw_handler){0});
+    children_finish(server);
     g_hash_table_destroy(server->listeners);
     g_hash_table_destroy(server->children);
     lookup_close(&server->lookup);

@@ -199,7 +199,7 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
 
     if (sock_catch_up(sock) != PHASE_LISTENING || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)))
         return PASS;
-    if (private_fd(&sock->companion) < 0 && sock->listener.retry_at == NEVER)
+    if (private_fd(&sock->companion) < 0 && listener_stays_legacy(sock))
         return accept_ordinary(&call);
 
     pthread_testcancel();

@@ -177,7 +177,8 @@ struct control_request daemon_request(const struct sock *sock, enum request_type
     return (struct control_request){
         .type = type,
         .flags = (choices->keep_framed ? REQUEST_KEEPS_FRAMES : 0) |
-                 (choices->explicitly ? REQUEST_EXPLICITLY : 0),
+                 (choices->explicitly ? REQUEST_EXPLICITLY : 0) |
+                 (choices->has_max_segment ? REQUEST_HAS_MAX_SEGMENT : 0),
         .mode = choices->mode,
         .handshake = choices->handshake,
         .prefer = choices->prefer,

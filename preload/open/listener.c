@@ -25,6 +25,11 @@ static bool may_pass(enum reason reason)
            reason != REASON_UNSUPPORTED_SOCKET && reason != REASON_OPTIONS_TOO_BIG;
 }
 
+bool listener_stays_legacy(const struct sock *sock)
+{
+    return !may_pass(sock->shared->reason);
+}
+
 static void set_reason(struct sock *sock, enum reason reason)
 {
     struct shared_socket *shared = sock->shared;
@@ -164,7 +169,7 @@ int listener_listen(struct sock *sock, int fd, int backlog)
 void listener_inherit(struct sock *sock)
 {
     int queue = private_fd(&sock->companion);
-    bool settled = listener_is_served(sock) ? queue >= 0 : !may_pass(sock->shared->reason);
+    bool settled = listener_is_served(sock) ? queue >= 0 : listener_stays_legacy(sock);
 
     sock->listener.queue_cookie = socket_cookie(queue);
     sock->listener.retry_at = settled ? NEVER : 0;

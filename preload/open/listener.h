@@ -33,6 +33,9 @@ bool listener_queue_ready(struct sock *sock, int fd, int events);
 
 bool listener_is_served(const struct sock *sock);
 
+/* Whether it is legacy for a reason that no daemon will change. */
+bool listener_stays_legacy(const struct sock *sock);
+
 /* As accept4. May return PASS. */
 int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size,
                     int flags);

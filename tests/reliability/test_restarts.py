@@ -23,6 +23,7 @@ CLIENTS = [
     (load.polling, 4, PINNED, {"INSPACE_LAYOUT": "tail"}),
     (load.fast_open, 4, PINNED, {}),
 ]
+WRITE_THROUGH_DAEMON = {4, 5}  # their first write goes with the handshake
 HELD_OPEN = 16
 MEMORY_SLACK_KIB = 4096
 
@@ -147,5 +148,8 @@ def test_daemons_come_and_go(net, ways, connections, least_strikes):
     assert all(late[0] <= early[0] + 1 for early, late in zip(before, after)), "descriptors leak"
     assert growth < MEMORY_SLACK_KIB
     assert set(mishaps.values()) <= {"ECONNRESET"}
-    assert not mishaps.keys() & set(verdicts["ok"] + verdicts["cut"])
-    assert len(mishaps) <= len(CLIENTS) * soak.strikes[kill, soak.server]
+    heard = mishaps.keys() & set(verdicts["ok"] + verdicts["cut"])
+    assert {serial // load.SERIALS for serial in heard} <= WRITE_THROUGH_DAEMON
+    assert len(heard) <= len(WRITE_THROUGH_DAEMON) * soak.strikes[kill, soak.client]
+    assert len(mishaps) <= (len(CLIENTS) * soak.strikes[kill, soak.server]
+                            + len(WRITE_THROUGH_DAEMON) * soak.strikes[kill, soak.client])

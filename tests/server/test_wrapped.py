@@ -278,6 +278,7 @@ def segment_sizes(address, *options):
 @pytest.mark.parametrize("setting", [
     (socket.SOL_SOCKET, socket.SO_RCVBUF, 4096),
     (socket.IPPROTO_TCP, socket.TCP_MAXSEG, 600),
+    (socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536),  # which is also how it reads when unset
 ], ids=str)
 def test_segments_are_as_small_as_the_kernels(net, address, setting):
     host = net.host("host", daemon=True)
