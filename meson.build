@@ -3,7 +3,12 @@ project(
   'c',
   version: '0.1.0',
   meson_version: '>= 1.0',
-  default_options: ['c_std=gnu11', 'warning_level=2', 'buildtype=debugoptimized'],
+  default_options: [
+    'b_lto=true', # a framed call crosses many small files
+    'buildtype=debugoptimized',
+    'c_std=gnu11',
+    'warning_level=2',
+  ],
 )
 
 cc = meson.get_compiler('c')

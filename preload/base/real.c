@@ -32,7 +32,9 @@ void real_resolve_all(void)
         real_resolve(call);
 }
 
+#ifndef __x86_64__
 long kernel_call(long number, long a, long b, long c, long d, long e, long f)
 {
     return CAUGHT(REAL(syscall)(number, a, b, c, d, e, f));
 }
+#endif

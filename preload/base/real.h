@@ -43,7 +43,23 @@ void real_resolve_all(void);
 #define KERNEL_ARGUMENTS(a, b, c, d, e, f, ...)                                                    \
     (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f)
 
+#ifdef __x86_64__
+/* In line, because each return that follows a system call is mispredicted. */
+static inline long kernel_call(long number, long a, long b, long c, long d, long e, long f)
+{
+    register long r10 __asm__("r10") = d;
+    register long r8 __asm__("r8") = e;
+    register long r9 __asm__("r9") = f;
+
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+                     : "rcx", "r11", "memory");
+    return number;
+}
+#else
 long kernel_call(long number, long a, long b, long c, long d, long e, long f);
+#endif
 
 /* Makes a libc call, and gives its result in the manner of kernel(). */
 #define CAUGHT(call)                                                                               \

@@ -48,7 +48,7 @@ static void keep_peer_options(struct sock *sock, const struct reply *reply)
         return;
 
     struct bytes both = {kept, (size_t)shared->peer_prefix_size + shared->peer_suffix_size};
-    if (both.size <= sizeof shared->peer_options)
+    if (kept && both.size <= sizeof shared->peer_options)
         bytes_put(shared->peer_options, both);
     shared->peer_options_lost = !kept || (both.size > sizeof shared->peer_options &&
                                           !store_write(sock, SHELF_PEER_OPTIONS, 0, both));
