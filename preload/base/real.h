@@ -36,7 +36,7 @@ struct real_call {
     })
 
 /* For a call that this libc lacks, it gives a function that fails with ENOSYS. */
-__attribute__((returns_nonnull)) void *real_resolve(struct real_call *call);
+__attribute__((returns_nonnull, cold, noinline)) void *real_resolve(struct real_call *call);
 void real_resolve_all(void);
 
 #define kernel(name, ...) kernel_call(SYS_##name, KERNEL_ARGUMENTS(__VA_ARGS__, 0, 0, 0, 0, 0, 0))

@@ -10,10 +10,14 @@ EXPORT ssize_t __recv_chk(int fd, void *buffer, size_t size, size_t capacity, in
 EXPORT ssize_t __recvfrom_chk(int fd, void *buffer, size_t size, size_t capacity, int flags,
                               struct sockaddr *address, socklen_t *address_size);
 
+APART static ssize_t read_socket(int fd, void *buffer, size_t size)
+{
+    return OR_PASS(io_readv(fd, &(struct iovec){buffer, size}, 1, 0), REAL(read)(fd, buffer, size));
+}
+
 EXPORT ssize_t read(int fd, void *buffer, size_t size)
 {
-    return OR_PASS(table_intercepts(fd) ? io_readv(fd, &(struct iovec){buffer, size}, 1, 0) : PASS,
-                   REAL(read)(fd, buffer, size));
+    return table_intercepts(fd) ? read_socket(fd, buffer, size) : REAL(read)(fd, buffer, size);
 }
 EXPORT_ALIAS(__read, read);
 
@@ -33,7 +37,7 @@ EXPORT ssize_t preadv2(int fd, const struct iovec *pieces, int count, off_t offs
 }
 EXPORT_ALIAS(preadv64v2, preadv2);
 
-static ssize_t receive(int fd, void *buffer, size_t size, int flags)
+APART static ssize_t receive(int fd, void *buffer, size_t size, int flags)
 {
     struct iovec piece = {buffer, size_min(size, INT_MAX)};
 

@@ -8,12 +8,16 @@
 #include <sys/sendfile.h>
 #include <unistd.h>
 
-EXPORT ssize_t write(int fd, const void *buffer, size_t size)
+APART static ssize_t write_socket(int fd, const void *buffer, size_t size)
 {
     struct iovec piece = {(void *)buffer, size};
 
-    return OR_PASS(table_intercepts(fd) ? io_writev(fd, &piece, 1, 0) : PASS,
-                   REAL(write)(fd, buffer, size));
+    return OR_PASS(io_writev(fd, &piece, 1, 0), REAL(write)(fd, buffer, size));
+}
+
+EXPORT ssize_t write(int fd, const void *buffer, size_t size)
+{
+    return table_intercepts(fd) ? write_socket(fd, buffer, size) : REAL(write)(fd, buffer, size);
 }
 EXPORT_ALIAS(__write, write);
 
@@ -33,8 +37,8 @@ EXPORT ssize_t pwritev2(int fd, const struct iovec *pieces, int count, off_t off
 }
 EXPORT_ALIAS(pwritev64v2, pwritev2);
 
-static ssize_t transmit(int fd, const void *buffer, size_t size, int flags,
-                        const struct sockaddr *address, socklen_t address_size)
+APART static ssize_t transmit(int fd, const void *buffer, size_t size, int flags,
+                              const struct sockaddr *address, socklen_t address_size)
 {
     struct iovec piece = {(void *)buffer, size_min(size, INT_MAX)};
     struct msghdr message = {.msg_name = (void *)address,

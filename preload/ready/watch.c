@@ -8,16 +8,21 @@
 #include "preload/ready/chores.h"
 
 enum {
-    BUCKET_BITS = 14,
+    BUCKET_BITS_MIN = 8,
+    BUCKET_BITS_MAX = 18,
 };
 
 static struct pool epolls = {.item_size = sizeof(struct epoll)};
 static struct pool watches = {.item_size = sizeof(struct watch)};
-static struct watch *buckets[1 << BUCKET_BITS];
+
+/* Watches by their data. Only the buckets in use are ever touched, so only they cost memory. */
+static struct watch *buckets[1 << BUCKET_BITS_MAX];
+static unsigned bucket_bits = BUCKET_BITS_MIN;
+static size_t watch_count;
 
 static struct watch **bucket_of(uint64_t data)
 {
-    return &buckets[data * 0x9E3779B97F4A7C15ULL >> (64 - BUCKET_BITS)];
+    return &buckets[data * 0x9E3779B97F4A7C15ULL >> (64 - bucket_bits)];
 }
 
 static int control(const struct epoll *epoll, int operation, int fd, struct epoll_event event)
@@ -31,6 +36,20 @@ static void index_watch(struct watch *watch)
 
     watch->next_in_bucket = *bucket;
     *bucket = watch;
+}
+
+/* Each bucket splits into two at twice its index, so going down overwrites nothing. */
+static void double_buckets(void)
+{
+    for (size_t bucket = (size_t)1 << bucket_bits++; bucket-- > 0;) {
+        struct watch *watch = buckets[bucket];
+
+        buckets[bucket] = NULL;
+        for (struct watch *next; watch; watch = next) {
+            next = watch->next_in_bucket;
+            index_watch(watch);
+        }
+    }
 }
 
 static void unindex_watch(const struct watch *watch)
@@ -52,7 +71,9 @@ static void free_watch(struct watch *watch)
     }
     unindex_watch(watch);
     list_remove(&watch->in_epoll);
-    watch->epoll->has_watches = !list_is_empty(&watch->epoll->watches);
+    if (list_is_empty(&watch->epoll->watches))
+        watch->epoll->has_watches = false;
+    watch_count--;
     pool_give(&watches, watch);
 }
 
@@ -234,7 +255,10 @@ static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll
                             .hidden = hide};
     sock->watches = watch;
     list_append(&epoll->watches, &watch->in_epoll);
-    epoll->has_watches = true;
+    if (!epoll->has_watches) /* an atomic store is dear, and some programs add for each request */
+        epoll->has_watches = true;
+    if (++watch_count >> bucket_bits && bucket_bits < BUCKET_BITS_MAX)
+        double_buckets();
     index_watch(watch);
     attach(watch);
     return 0;

@@ -46,7 +46,7 @@ def delay(effort: Effort) -> Iterator[Row]:
     count = effort.scale(3)
     samples = compare({PLAIN: Rig} | CASES, serve,
                       lambda rig: visit(rig, count)["connect_seconds"] / count * 1000,
-                      effort.rounds, LONG_RTT)
+                      effort.rounds * 3, LONG_RTT)
     for title in CASES:
         added = [own - plain for own, plain in zip(samples[title], samples[PLAIN])]
         yield limit(f"Added to connect at 40 ms: {title}", "ms", added, 1)

@@ -163,7 +163,9 @@ class Multipath(Rig):
         return ["mptcpize", "run"]
 
     def check(self, change: Counter[str]) -> bool:
-        return change["MPCapableACKRX"] == change["PassiveOpens"] > 0
+        """A load may end with a few handshakes unfinished."""
+        offered = change["MPCapableSYNRX"] == change["PassiveOpens"]
+        return offered and change["MPCapableACKRX"] > 0 and change["MPCapableFallbackACK"] == 0
 
 
 class Hop(Rig):

@@ -61,7 +61,9 @@ class Soak:
             self.client.inspace("whitelist", "add", self.server.endpoint(PINNED, family))
 
         def spawn(host, *call, env={}):
-            return host.spawn(*call, wrapped=True, env=env | {"INSPACE_LOG": None})
+            # With an arena for each thread, malloc's own growth would hide a leak.
+            quiet = {"INSPACE_LOG": None, "MALLOC_ARENA_MAX": 1}
+            return host.spawn(*call, wrapped=True, env=env | quiet)
 
         self.pids = [pid for port in (PINNED, LEARNED) for pid in spawn(
             self.server, load.serve, port, self.journal, port == LEARNED).hear()]

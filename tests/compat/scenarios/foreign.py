@@ -29,6 +29,18 @@ def framing_alone_is_not_readable():
             yield look(b)
 
 
+def nor_is_it_in_a_large_epoll_set():
+    pairs, epoll = [pair() for _ in range(300)], select.epoll()
+    for end in sum(pairs, ()):
+        epoll.register(end, select.EPOLLIN)
+    for number, (a, b) in enumerate(pairs):
+        forge(a, b, header(1), b"x" * (number % 100 == 0))
+    yield epolled(epoll)
+    for end in sum(pairs, ()):
+        epoll.unregister(end)
+    yield epolled(epoll)
+
+
 def framing_alone_wakes_nobody():
     for wait in (lambda sock: sock.recv(10), lambda sock: sock.recv(10, MSG_PEEK),
                  lambda sock: (polled(sock, select.POLLIN, PATIENCE), unread(sock)),
