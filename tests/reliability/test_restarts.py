@@ -25,7 +25,7 @@ CLIENTS = [
 ]
 WRITE_THROUGH_DAEMON = {4, 5}  # their first write goes with the handshake
 HELD_OPEN = 16
-MEMORY_SLACK_KIB = 4096
+MEMORY_SLACK_KIB = 2048
 
 # Or one answer from a server without its daemon would keep the load on plain TCP for an hour.
 FORGETFUL = "".join(f"expire-{name} = 1s\n"
