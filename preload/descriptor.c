@@ -39,7 +39,7 @@ bool descriptor_track(int fd, struct object *object)
 }
 
 /* The program is about to close `fd`. */
-static void let_go(int fd)
+static void prepare_to_close(int fd)
 {
     struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 
@@ -48,6 +48,11 @@ static void let_go(int fd)
             sock_closing(sock, fd);
         sock_release(sock);
     }
+}
+
+static void let_go(int fd)
+{
+    prepare_to_close(fd);
     descriptor_forget(fd);
 }
 
@@ -113,8 +118,9 @@ int descriptor_replace(int from, int to, int flags)
     if (from == to || process_is_borrowed() || kernel(fcntl, from, F_GETFD) < 0 ||
         (flags & ~O_CLOEXEC))
         return PASS;
+    /* It stays in the table for now, or another thread's write would reach it unframed. */
     if (!descriptor_is_private(to) && table_get(to) != table_get(from))
-        let_go(to);
+        prepare_to_close(to);
 
     process_lock();
     int result = descriptor_is_private(to) ? move_aside(to) : 0;

@@ -4,6 +4,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/descriptor.h"
+#include "preload/library.h"
 #include "preload/open/connect.h"
 #include "preload/open/handshake.h"
 #include "preload/share/loan.h"
@@ -160,6 +161,8 @@ static ssize_t send_any(struct sending *call)
         return send_after_handshake(call);
     if (!call->carry && call->options.size == 0 && !(call->flags & MSG_OOB))
         call->done = handshake_release(sock, &call->from, call->size);
+    if (library_is_unloaded)
+        handshake_finish(sock, call->fd);
     if (call->done > 0 && call->done == call->size && !(call->flags & MSG_FASTOPEN))
         return (ssize_t)call->done;
 

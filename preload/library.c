@@ -14,6 +14,7 @@
 
 struct settings settings;
 bool settings_malformed;
+_Atomic bool library_is_unloaded;
 
 /* The program may change directory before it first connects. */
 static void anchor_socket_path(void)
@@ -101,6 +102,7 @@ __attribute__((destructor)) static void unload(void)
 {
     if (process_is_borrowed())
         return;
+    library_is_unloaded = true;
     for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
         struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 

@@ -8,6 +8,9 @@
 extern struct settings settings;
 extern bool settings_malformed;
 
+/* Exit has finished our sockets' business, though stdio may yet flush. */
+extern _Atomic bool library_is_unloaded;
+
 /* Runs once. Another library's constructor may open a socket before ours has run. */
 void library_start(void);
 

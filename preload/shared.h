@@ -41,10 +41,11 @@ struct choices {
     bool fast_open; /* TCP_FASTOPEN_CONNECT */
     bool urgent_inline;
     bool has_timeouts;
-    bool has_max_segment; /* TCP_MAXSEG */
-    bool peeks_onward;    /* SO_PEEK_OFF is not negative */
-    uint32_t peek_offset; /* and this is its value */
-    int32_t low_water;    /* SO_RCVLOWAT */
+    bool has_max_segment;   /* TCP_MAXSEG */
+    bool peeks_onward;      /* SO_PEEK_OFF is not negative */
+    uint32_t peek_offset;   /* and this is its value */
+    int32_t low_water;      /* SO_RCVLOWAT */
+    uint32_t timeout_ms[2]; /* to receive and to send, for a sandbox that will not let us ask */
 };
 
 enum urgent_flag {

@@ -8,6 +8,7 @@
 #include "preload/stream/stream.h"
 #include "preload/stream/urgent.h"
 
+#include <fcntl.h>
 #include <inspace.h>
 #include <limits.h>
 #include <netinet/tcp.h>
@@ -69,24 +70,64 @@ static int set_peek_offset(struct sock *sock, int fd, const void *value, socklen
     return result;
 }
 
+static void keep_to_plain_tcp(struct sock *sock, int fd)
+{
+    if (sock_phase(sock) == PHASE_FRESH || sock_phase(sock) == PHASE_LISTENING) {
+        listener_pause(sock, fd, REASON_UNSUPPORTED_SOCKET);
+        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
+    }
+}
+
 /* For rules that the daemon cannot read back, so that an Upgraded Connection would bypass them. */
 static int set_for_plain_tcp(struct sock *sock, int fd, int level, int name, const void *value,
                              socklen_t size)
 {
     int result = (int)kernel(setsockopt, fd, level, name, value, size);
 
-    if (result == 0 && (sock_phase(sock) == PHASE_FRESH || sock_phase(sock) == PHASE_LISTENING)) {
-        listener_pause(sock, fd, REASON_UNSUPPORTED_SOCKET);
-        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
-    }
+    if (result == 0)
+        keep_to_plain_tcp(sock, fd);
     return result;
+}
+
+static void note_timeout(struct choices *choices, bool sending, const void *value)
+{
+    struct timeval timeout;
+
+    memcpy(&timeout, value, sizeof timeout);
+    choices->has_timeouts = true;
+    choices->timeout_ms[sending] =
+        timeout.tv_sec < 0 ? 1
+        : timeout.tv_sec >= INT_MAX / 1000
+            ? 0
+            : (uint32_t)(timeout.tv_sec * 1000 + (timeout.tv_usec + 999) / 1000);
+}
+
+/* The kernel has accepted `value`. */
+static void note_option(struct choices *choices, unsigned long option, const void *value)
+{
+    switch (option) {
+    case OPTION(SOL_SOCKET, SO_RCVTIMEO_OLD):
+    case OPTION(SOL_SOCKET, SO_RCVTIMEO_NEW):
+        note_timeout(choices, false, value);
+        break;
+    case OPTION(SOL_SOCKET, SO_SNDTIMEO_OLD):
+    case OPTION(SOL_SOCKET, SO_SNDTIMEO_NEW):
+        note_timeout(choices, true, value);
+        break;
+    case OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT):
+        choices->fast_open = memcmp(value, &(int){0}, sizeof(int)) != 0;
+        break;
+    case OPTION(IPPROTO_TCP, TCP_MAXSEG):
+        choices->has_max_segment = memcmp(value, &(int){0}, sizeof(int)) != 0;
+        break;
+    default:
+        break;
+    }
 }
 
 static int set_kernel_option(struct sock *sock, int fd, int level, int name, const void *value,
                              socklen_t size)
 {
-    struct choices *choices = &sock->shared->choices;
-
     switch (OPTION(level, name)) {
     case OPTION(SOL_SOCKET, SO_OOBINLINE):
     case OPTION(SOL_SOCKET, SO_RCVLOWAT):
@@ -100,12 +141,6 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
     case OPTION(IPPROTO_IPV6, IPV6_IPSEC_POLICY):
     case OPTION(IPPROTO_IPV6, IPV6_XFRM_POLICY):
         return set_for_plain_tcp(sock, fd, level, name, value, size);
-    case OPTION(SOL_SOCKET, SO_RCVTIMEO_OLD):
-    case OPTION(SOL_SOCKET, SO_RCVTIMEO_NEW):
-    case OPTION(SOL_SOCKET, SO_SNDTIMEO_OLD):
-    case OPTION(SOL_SOCKET, SO_SNDTIMEO_NEW):
-        choices->has_timeouts = true;
-        break;
     case OPTION(SOL_SOCKET, SO_ATTACH_FILTER):
     case OPTION(SOL_SOCKET, SO_ATTACH_BPF):
     case OPTION(SOL_SOCKET, SO_LOCK_FILTER):
@@ -125,10 +160,8 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
     }
 
     int result = (int)kernel(setsockopt, fd, level, name, value, size);
-    if (result == 0 && OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT))
-        choices->fast_open = socket_get(fd, level, name) > 0;
-    if (result == 0 && OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_MAXSEG))
-        choices->has_max_segment = memcmp(value, &(int){0}, sizeof(int)) != 0;
+    if (result == 0)
+        note_option(&sock->shared->choices, OPTION(level, name), value);
     return result;
 }
 
@@ -216,13 +249,24 @@ int sockopt_get(struct sock *sock, int fd, int level, int name, void *value, soc
     }
 }
 
+/* Neither the daemon's hand-off nor its queue would raise SIGIO. */
+int sockopt_note_flags(struct sock *sock, int fd, long flags)
+{
+    sock->shared->nonblocking = flags & O_NONBLOCK;
+    if (flags & O_ASYNC)
+        keep_to_plain_tcp(sock, fd);
+    return 0;
+}
+
 int sockopt_ioctl(struct sock *sock, int fd, unsigned long request, int *value)
 {
-    if (request == FIONBIO) {
+    if (request == FIONBIO || request == FIOASYNC) {
         int result = (int)kernel(ioctl, fd, request, value);
 
-        if (result == 0)
+        if (result == 0 && request == FIONBIO)
             sock->shared->nonblocking = *value;
+        else if (result == 0 && *value)
+            keep_to_plain_tcp(sock, fd);
         return result;
     }
     if ((request != FIONREAD && request != SIOCATMARK) || !value)

@@ -11,7 +11,6 @@ proto_sources = files(
   'option.c',
   'reason.c',
   'segment.c',
-  'segment_format.c',
   'request.c',
   'settings.c',
   'syn_data.c',

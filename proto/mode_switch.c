@@ -16,6 +16,19 @@ enum switch_message mode_switch_decode(const struct tcp_option *option)
     return flags & FLAG_REQUEST ? SWITCH_REQUEST : SWITCH_CONFIRM;
 }
 
+enum switch_message mode_switch_find(struct bytes prefix, struct bytes suffix)
+{
+    enum switch_message last = SWITCH_NONE;
+    struct tcp_option option;
+    struct bytes lists[] = {prefix, suffix};
+
+    for (size_t i = 0; i < 2; i++)
+        while (last != SWITCH_CONFIRM && option_next(&lists[i], &option))
+            if (mode_switch_decode(&option) != SWITCH_NONE)
+                last = mode_switch_decode(&option);
+    return last;
+}
+
 uint8_t *mode_switch_put(uint8_t *out, enum switch_message message)
 {
     static const uint8_t flags[] = {
@@ -35,8 +48,6 @@ void mode_switch_received(struct mode_switch *state, enum switch_message message
         state->requests_received = state->requests_answered + 1;
     else if (message == SWITCH_CONFIRM)
         state->confirm_received = true;
-    else if (message == SWITCH_REFUSE)
-        state->refusal_received = true;
 }
 
 enum switch_message mode_switch_due(const struct mode_switch *state)

@@ -18,6 +18,9 @@ enum {
 /* SWITCH_NONE for any other option. */
 enum switch_message mode_switch_decode(const struct tcp_option *option);
 
+/* What SYN data says in the end. Nothing takes a confirmation back. */
+enum switch_message mode_switch_find(struct bytes prefix, struct bytes suffix);
+
 /* Writes MODE_SWITCH_SIZE octets, and returns their end. */
 uint8_t *mode_switch_put(uint8_t *out, enum switch_message message);
 
@@ -28,7 +31,6 @@ struct mode_switch {
 
     _Atomic uint8_t requests_received;
     _Atomic bool confirm_received;
-    _Atomic bool refusal_received;
 
     _Atomic uint8_t requests_answered;
     _Atomic bool request_sent;

@@ -182,7 +182,6 @@ bool icmp_error_parse_ipv4(struct icmp_error *out, struct bytes packet)
 
     const uint8_t *header = bytes_take(&packet, ICMP_HEADER_SIZE).data;
     out->error = errno_from_icmp(header[0], header[1]);
-    out->mtu = out->error == EMSGSIZE ? load16(header + 6) : 0;
     return out->error != 0 && take_ipv4(&packet, IPPROTO_TCP, &out->source, &out->destination) &&
            read_quoted_tcp(out, packet);
 }
@@ -217,7 +216,6 @@ bool icmp_error_parse_ipv6(struct icmp_error *out, struct bytes message)
     const uint8_t *quoted = bytes_take(&message, IPV6_HEADER_SIZE).data;
 
     out->error = errno_from_icmpv6(header[0], header[1]);
-    out->mtu = out->error == EMSGSIZE ? load32(header + 4) : 0;
     memcpy(out->source.address, quoted + 8, sizeof out->source.address);
     memcpy(out->destination.address, quoted + 24, sizeof out->destination.address);
     return out->error != 0 && quoted[0] >> 4 == 6 && quoted[6] == IPPROTO_TCP &&

@@ -17,7 +17,6 @@ enum {
     SEGMENT_HEADER_SIZE = 20,
     SEGMENT_OPTIONS_MAX = 40,
     SEGMENT_MAX_SIZE = 65535,
-    SEGMENT_TEXT_SIZE = 320,
 };
 
 /* There is no TOS here: RFC 2873 has a receiver ignore it. */
@@ -58,19 +57,12 @@ struct segment segment_reset(const struct segment *segment);
 /* The MSS of a path: what its MTU leaves after bare IP and TCP headers. */
 uint16_t segment_mss(const struct endpoint *peer, unsigned mtu);
 
-/*
- * For logs and tests. Returns `out`, which reads like
- * "192.0.2.1:4000 > 192.0.2.2:80 SYN-U seq 1 win 64240 <mss 1460,sack-ok> suffix 8 payload 2".
- */
-char *segment_format(const struct segment *segment, char out[SEGMENT_TEXT_SIZE]);
-
 /* An ICMP error about a segment that this host sent. */
 struct icmp_error {
     struct endpoint source; /* of that segment, so it is the local end */
     struct endpoint destination;
     uint32_t seq;
-    int error;    /* what a connecting socket would report */
-    uint32_t mtu; /* if that is EMSGSIZE */
+    int error; /* what a connecting socket would report */
 };
 
 /* False for any other message. The first takes a whole packet, the second an ICMPv6 message. */

@@ -259,6 +259,9 @@ static struct handshake *shake_hands(struct connect *connect, int socket, struct
         .owner = connect,
     };
 
+    /* The server may act on this SYN-U, and falling back would then repeat its request. */
+    if (request.own.fast_open && request.own.fast_open_cookie.size > 0)
+        request.plan.prefer = INSPACE_PREFER_SPACE;
     if (!request.routing.device && endpoint_is_link_local(&plan.peer))
         request.routing.device = (int)asked->scope_id;
     return handshake_start(connect->clients, &request);

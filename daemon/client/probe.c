@@ -100,6 +100,7 @@ static void *start(struct user *user, const struct endpoint *server, uint32_t sc
                                            .routing.device = (int)scope_id,
                                            .plan.peer = endpoint_resolve(server, &facts.local),
                                            .plan.requires_upgrade = true,
+                                           .syn_retries = CLIENT_SYN_RETRIES,
                                            .timeout_ms = PROBE_TIMEOUT_MS,
                                            .events = &events,
                                            .owner = probe,

@@ -135,6 +135,8 @@ static enum half_open_action deliver(struct child *child)
         count_in(child, &listener->waiting);
         return HALF_OPEN_WAIT;
     }
+    if (!child->state.early && child->syn_ack.flags & SEGMENT_SYN)
+        pressure_answered(&listener->pressure);
     let_go(child, REASON_NONE);
     return half_open_delivered(&child->state, now_of(child));
 }

@@ -190,7 +190,7 @@ static void on_echo(struct server *server, const struct segment *echo,
     }
 
     struct load load = measure_load(&visit, echo);
-    pressure_echoed(&visit.approach.listener->pressure);
+    pressure_answered(&visit.approach.listener->pressure);
     if (load_has_room(&load) && child_start(&visit.approach, &server->answer)) {
         server->spent_cookies[serial % SPENT_COOKIES] = serial;
         monitor_count(COUNTER_COOKIES_ACCEPTED, 1);

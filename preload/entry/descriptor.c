@@ -77,7 +77,7 @@ EXPORT int fcntl(int fd, int command, ...)
     if (command == F_DUPFD || command == F_DUPFD_CLOEXEC)
         return duplicated(fd, result);
     if (command == F_SETFL && result == 0)
-        WITH_SOCK(fd, sock->shared->nonblocking = (uintptr_t)argument & O_NONBLOCK);
+        WITH_SOCK(fd, sockopt_note_flags(sock, fd, (long)argument));
     return result;
 }
 EXPORT_ALIAS(fcntl64, fcntl);

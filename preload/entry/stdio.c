@@ -10,8 +10,10 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
+#include <wchar.h>
 
 enum {
     TABLE_SLOTS = 21,
@@ -109,6 +111,20 @@ bool stdio_is_bypassing;
 __attribute__((constructor)) static void join_tables(void)
 {
     stdio_is_bypassing = !join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps");
+}
+
+/* Until stderr has been used, the real one writes to a duplicate that we never hear of. */
+EXPORT void perror(const char *prefix)
+{
+    int error = errno;
+
+    if (!table_intercepts(stderr->_fileno) || fwide(stderr, 0) != 0) {
+        REAL(perror)(prefix);
+        return;
+    }
+    prefix = prefix ? prefix : "";
+    dprintf(stderr->_fileno, "%s%s%s\n", prefix, *prefix ? ": " : "", strerror(error));
+    errno = error;
 }
 
 /* Since glibc 2.37 these use no stream. */

@@ -1,9 +1,11 @@
-/* The ways round libc's own wrappers: syscall, io_uring, and sandboxes that forbid our calls. */
+/* The ways round libc's own wrappers: syscall, clone, io_uring, and sandboxes that forbid our
+ * calls. */
 #include "preload/base/process.h"
 #include "preload/entry/entry.h"
 #include "preload/library.h"
 
 #include <fcntl.h>
+#include <linux/sched.h>
 #include <linux/seccomp.h>
 #include <poll.h>
 #include <sched.h>
@@ -31,6 +33,8 @@ union argument {
 EXPORT int io_uring_setup(unsigned entries, void *parameters);
 EXPORT int io_uring_queue_init(unsigned entries, void *ring, unsigned flags);
 EXPORT int io_uring_queue_init_params(unsigned entries, void *ring, void *parameters);
+EXPORT int io_uring_queue_init_mem(unsigned entries, void *ring, void *parameters, void *memory,
+                                   size_t size);
 
 /* A ring would carry frames to the program. Told that there is none, programs use system calls. */
 static bool refuses_rings(void)
@@ -45,21 +49,26 @@ int io_uring_setup(unsigned entries, void *parameters)
 }
 
 /* liburing makes its system calls itself. It may be loaded late, so these are found late. */
-static int init_ring(const char *name, unsigned entries, void *ring, union argument last)
-{
-    int (*init)(unsigned, void *, long) = refuses_rings() ? NULL : dlsym(RTLD_NEXT, name);
-
-    return init ? init(entries, ring, last.number) : -ENOSYS;
-}
+#define INIT_RING(name, ...)                                                                       \
+    ({                                                                                             \
+        __typeof__(&(name)) init_ = refuses_rings() ? NULL : dlsym(RTLD_NEXT, #name);              \
+        init_ ? init_(__VA_ARGS__) : -ENOSYS;                                                      \
+    })
 
 int io_uring_queue_init(unsigned entries, void *ring, unsigned flags)
 {
-    return init_ring(__func__, entries, ring, (union argument){.number = flags});
+    return INIT_RING(io_uring_queue_init, entries, ring, flags);
 }
 
 int io_uring_queue_init_params(unsigned entries, void *ring, void *parameters)
 {
-    return init_ring(__func__, entries, ring, (union argument){.pointer = parameters});
+    return INIT_RING(io_uring_queue_init_params, entries, ring, parameters);
+}
+
+int io_uring_queue_init_mem(unsigned entries, void *ring, void *parameters, void *memory,
+                            size_t size)
+{
+    return INIT_RING(io_uring_queue_init_mem, entries, ring, parameters, memory, size);
 }
 
 static long noting_sandbox(bool installs_filter, long result)
@@ -181,6 +190,41 @@ static long forking(long number, const union argument *a)
                                                a[3].number, a[4].number));
 }
 
+static bool is_fork(uint64_t flags)
+{
+    return !(flags & (CLONE_VM | CLONE_FILES));
+}
+
+struct clone_start {
+    int (*function)(void *);
+    void *argument;
+};
+
+static int start_clone(void *data)
+{
+    const struct clone_start *start = data;
+
+    library_forked(0);
+    return start->function(start->argument);
+}
+
+EXPORT int clone(int (*function)(void *), void *stack, int flags, void *argument, ...)
+{
+    struct clone_start start = {function, argument};
+    union argument a[3];
+    va_list list;
+
+    va_start(list, argument);
+    collect(a, 3, list);
+    va_end(list);
+    if (!is_fork((unsigned)flags) || !function)
+        return REAL(clone)(function, stack, flags, argument, a[0].pointer, a[1].pointer,
+                           a[2].pointer);
+    library_forking();
+    return library_forked(
+        REAL(clone)(start_clone, stack, flags, &start, a[0].pointer, a[1].pointer, a[2].pointer));
+}
+
 static long starting(long number, const union argument *a)
 {
     switch (number) {
@@ -189,7 +233,12 @@ static long starting(long number, const union argument *a)
     case SYS_execveat:
         return execveat(a[0].integer, a[1].pointer, a[2].pointer, a[3].pointer, a[4].integer);
     case SYS_clone:
-        return (a[0].number & (CLONE_VM | CLONE_FILES)) || a[1].pointer ? PASS : forking(number, a);
+        return is_fork(a[0].size) && !a[1].pointer ? forking(number, a) : PASS;
+    case SYS_clone3: {
+        const struct clone_args *args = a[1].size >= CLONE_ARGS_SIZE_VER0 ? a[0].pointer : NULL;
+
+        return args && is_fork(args->flags) && !args->stack ? forking(number, a) : PASS;
+    }
 #ifdef SYS_fork
     case SYS_fork:
         return forking(number, a);

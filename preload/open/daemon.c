@@ -217,7 +217,8 @@ enum reason daemon_call(struct sock *sock, int fd, struct control_request reques
 {
     int ends[2];
 
-    if (process_is_sandboxed() && private_fd(&session) < 0)
+    /* A sandbox may forbid a new session, and the timer that a connect needs. */
+    if (process_is_sandboxed() && (private_fd(&session) < 0 || request.type == REQUEST_CONNECT))
         return REASON_NO_PERMISSION;
     if (kernel(socketpair, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
         return REASON_NO_RESOURCES;

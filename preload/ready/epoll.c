@@ -111,7 +111,11 @@ static bool is_false_alarm(struct sock *sock, uint32_t events)
 {
     if (!(events & READABLE) || (events & (EPOLLERR | EPOLLHUP | EPOLLRDHUP)))
         return false;
-    return ((events & EPOLLPRI) || !peek_is_trusted(sock)) && !peek_readable(sock, sock->object.fd);
+    if (!(events & EPOLLPRI) && peek_is_trusted(sock))
+        return false;
+    /* With nothing at all in the socket, the event may be another descriptor's with the same data.
+     */
+    return poll_now(sock->object.fd, POLLIN) && !peek_readable(sock, sock->object.fd);
 }
 
 static void check_event(struct batch *batch, struct epoll_event *event)

@@ -1,7 +1,7 @@
 /*
  * The kernel is asked about a copy of the program's array. There, a connecting socket is replaced
  * by its companion, as an unconnected one polls as POLLOUT|POLLHUP, and each listener's queue is
- * added at the end. Its answers are then checked, and if none is left, we ask again.
+ * added. Its answers are then checked, and if none is left, we ask again.
  */
 #include "preload/ready/poll.h"
 
@@ -36,6 +36,7 @@ struct polling {
     nfds_t count;
     struct pollfd *asked;
     nfds_t asked_count;
+    nfds_t last_spare;
     struct question *questions;
     int64_t until;
 };
@@ -65,6 +66,15 @@ static void ask_about_option(struct polling *polling, struct sock *sock, nfds_t 
                              outlook == OPTION_QUEUED ? 0 : deadline_after_ms(OPTION_RECHECK_MS));
 }
 
+/* The kernel takes no more entries than RLIMIT_NOFILE, so those that are unused go first. */
+static nfds_t spare_entry(struct polling *polling)
+{
+    while (++polling->last_spare < polling->count)
+        if (polling->program[polling->last_spare].fd < 0)
+            return polling->last_spare;
+    return polling->asked_count++;
+}
+
 static void ask(struct polling *polling, struct sock *sock, nfds_t i)
 {
     const struct pollfd *entry = &polling->program[i];
@@ -82,8 +92,8 @@ static void ask(struct polling *polling, struct sock *sock, nfds_t i)
         ask_about_option(polling, sock, i);
     if (phase == PHASE_LISTENING && (entry->events & READABLE)) {
         listener_attend(sock);
-        polling->questions[i].queue = (uint32_t)polling->asked_count;
-        polling->asked[polling->asked_count++] =
+        polling->questions[i].queue = (uint32_t)spare_entry(polling);
+        polling->asked[polling->questions[i].queue] =
             (struct pollfd){.fd = private_fd(&sock->companion), .events = POLLIN};
     }
 }
@@ -122,11 +132,13 @@ static int answer(struct polling *polling, struct sock *sock, nfds_t i)
 static void ask_all(struct polling *polling)
 {
     polling->asked_count = polling->count;
+    polling->last_spare = 0;
+    for (nfds_t i = 0; i < polling->count; i++)
+        polling->asked[i] = polling->program[i];
     for (nfds_t i = 0; i < polling->count; i++) {
         int fd = polling->program[i].fd;
         struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 
-        polling->asked[i] = polling->program[i];
         polling->questions[i] = (struct question){0};
         if (sock) {
             ask(polling, sock, i);
@@ -150,7 +162,7 @@ static int answer_all(struct polling *polling)
 
     for (nfds_t i = 0; i < polling->count; i++) {
         struct pollfd *entry = &polling->program[i];
-        int events = polling->asked[i].revents;
+        int events = entry->fd < 0 ? 0 : polling->asked[i].revents;
 
         if (needs_answer(polling, i)) {
             struct sock *sock = sock_hold(entry->fd);

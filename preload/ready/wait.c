@@ -31,7 +31,12 @@ static int64_t socket_deadline(const struct sock *sock, int fd, int option)
     struct timeval timeout = {0};
     socklen_t size = sizeof timeout;
 
-    if (sock->shared->choices.has_timeouts && !process_is_sandboxed())
+    if (process_is_sandboxed()) {
+        uint32_t milliseconds = sock->shared->choices.timeout_ms[option == SO_SNDTIMEO];
+
+        return milliseconds ? deadline_after_ms((int)milliseconds) : NEVER;
+    }
+    if (sock->shared->choices.has_timeouts)
         kernel(getsockopt, fd, SOL_SOCKET, option, &timeout, &size);
     if (timeout.tv_sec == 0 && timeout.tv_usec == 0)
         return NEVER;

@@ -44,19 +44,6 @@ struct bytes opening_fast_open_cookie(const struct syn_data *syn_ack)
     return cookie;
 }
 
-static enum switch_message last_switch_message(const struct syn_data *syn)
-{
-    struct bytes lists[] = {syn->prefix, syn->suffix};
-    enum switch_message last = SWITCH_NONE;
-    struct tcp_option option;
-
-    for (size_t i = 0; i < 2; i++)
-        while (last != SWITCH_CONFIRM && option_next(&lists[i], &option))
-            if (mode_switch_decode(&option) != SWITCH_NONE)
-                last = mode_switch_decode(&option);
-    return last;
-}
-
 static struct stream_start start_after(const struct syn_data *syn)
 {
     uint32_t payload = (uint32_t)syn->payload.size;
@@ -66,7 +53,7 @@ static struct stream_start start_after(const struct syn_data *syn)
         .payload = payload,
         .bare = bare,
         .shifted = bare > 0,
-        .switch_message = last_switch_message(syn),
+        .switch_message = mode_switch_find(syn->prefix, syn->suffix),
     };
 }
 

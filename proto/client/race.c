@@ -348,7 +348,7 @@ void client_limit(struct client *client, unsigned syn_retries, uint32_t timeout_
         interval = min64(2 * interval, MAX_RTO);
     }
     if (timeout_ms > 0)
-        client->patience = max64((uint64_t)timeout_ms * MS, INITIAL_RTO);
+        client->patience = min64(client->patience, max64((uint64_t)timeout_ms * MS, INITIAL_RTO));
 }
 
 void client_offer_payload(struct client *client, struct bytes payload, uint64_t now)

@@ -104,19 +104,26 @@ static void answer_with_reset(struct client *client, const struct segment *segme
     client->io->send(client->context, &reset);
 }
 
-/* It is too late to win, but not to correct the whitelist. */
+/* An answer to a SYN-U that was given up is too late to win, but not to correct the whitelist. */
 static void hear_late_answer(struct client *client, const struct segment *syn_ack, uint64_t now)
 {
     struct leg *leg = &client->upgraded;
     struct syn_data answer;
 
-    if (client->outcome != CLIENT_ORDINARY || client->timer == CLIENT_NEVER ||
-        syn_ack->destination.port != leg->port.local.port ||
-        syn_data_decode(syn_ack->data, &answer) != SYN_DATA_UPGRADED ||
-        !acknowledges_syn_u(client, &answer, syn_ack->ack))
+    if (client->timer == CLIENT_NEVER || client->verdict != REASON_BLOCKED || leg->rtt_us != 0 ||
+        syn_ack->destination.port != leg->port.local.port || !leg_accepts(leg, syn_ack->ack))
+        return;
+
+    enum syn_data_verdict kind = syn_data_decode(syn_ack->data, &answer);
+    if (kind == SYN_DATA_UPGRADED && acknowledges_syn_u(client, &answer, syn_ack->ack))
+        client->server_is_upgraded = true;
+    else if (kind == SYN_DATA_ORDINARY && syn_ack->ack != leg->port.isn + 1)
+        client->verdict = REASON_UNSAFE;
+    else
         return;
     leg_heard(leg, NULL, now);
-    race_upgraded_answered(client, now);
+    if (client->outcome != CLIENT_PENDING)
+        client->timer = CLIENT_NEVER;
 }
 
 /* Precedence plays no part here, nor anywhere else (RFC 2873). */
@@ -139,7 +146,7 @@ void client_receive(struct client *client, const struct segment *segment, uint64
         answer_with_reset(client, segment);
         if (leg && leg->state == LEG_SENT && !is_syn_ack)
             race_repeat(client, leg, now);
-        else if (!leg && is_syn_ack)
+        else if (is_syn_ack)
             hear_late_answer(client, segment, now);
     } else if (is_syn_ack && leg == &client->upgraded) {
         receive_on_upgraded(client, segment, now);

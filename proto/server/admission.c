@@ -32,7 +32,7 @@ enum admission pressure_admit(struct pressure *pressure, const struct load *load
     return may_keep && load->half_open < BURST_HALF_OPEN ? ADMIT_WITH_EITHER : ADMIT_WITH_COOKIE;
 }
 
-void pressure_echoed(struct pressure *pressure)
+void pressure_answered(struct pressure *pressure)
 {
     if (pressure->unanswered > 0)
         pressure->unanswered--;

@@ -36,7 +36,9 @@ enum admission {
 bool load_has_room(const struct load *load);
 
 enum admission pressure_admit(struct pressure *pressure, const struct load *load, uint64_t now);
-void pressure_echoed(struct pressure *pressure);
+
+/* A client has echoed its cookie, or finished a handshake that was kept in place of one. */
+void pressure_answered(struct pressure *pressure);
 
 /* While it lasts, no reply is larger than its request, and none is retransmitted. */
 bool pressure_is_flood(const struct pressure *pressure, uint64_t now);

@@ -237,7 +237,7 @@ static struct acceptance recover(struct bytes body, const struct segment *echo, 
         .unread = echo->data,
         .prefix = options.prefix,
         .suffix = options.suffix,
-        .received.switch_message = opening_switch_message(&options),
+        .received.switch_message = mode_switch_find(options.prefix, options.suffix),
         .sent.switch_message = head[7] >> SWITCH_SHIFT,
     };
 }

@@ -1,20 +1,5 @@
 #include "proto/server/opening.h"
 
-static enum switch_message last_switch_message(struct bytes list, enum switch_message last)
-{
-    struct tcp_option option;
-
-    while (option_next(&list, &option))
-        if (mode_switch_decode(&option) != SWITCH_NONE)
-            last = mode_switch_decode(&option);
-    return last;
-}
-
-enum switch_message opening_switch_message(const struct syn_data *data)
-{
-    return last_switch_message(data->suffix, last_switch_message(data->prefix, SWITCH_NONE));
-}
-
 /* §2.3.1.1: only an Inner Fast Open option counts. */
 static void find_fast_open(struct syn_u *syn, struct bytes list)
 {
@@ -35,7 +20,7 @@ static enum opening read_syn_data(const struct segment *segment, struct syn_u *s
     if (verdict != SYN_DATA_UPGRADED)
         return verdict == SYN_DATA_OVERRUN ? OPENING_OVERRUN : OPENING_ORDINARY;
     syn->offer = offer_read(segment->options, &syn->data);
-    syn->switch_message = opening_switch_message(&syn->data);
+    syn->switch_message = mode_switch_find(syn->data.prefix, syn->data.suffix);
     find_fast_open(syn, syn->data.prefix);
     find_fast_open(syn, syn->data.suffix);
     return OPENING_SYN_U;

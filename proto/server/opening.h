@@ -24,6 +24,3 @@ struct syn_u {
 
 /* Fills `syn` for OPENING_SYN_U. */
 enum opening opening_classify(const struct segment *segment, struct syn_u *syn);
-
-/* The last ModeSwitch among these options. */
-enum switch_message opening_switch_message(const struct syn_data *data);

@@ -159,6 +159,25 @@ def test_with_a_fast_open_cookie_curl_needs_one_round_trip(net, family):
     assert [request[1] for request in nginx.requests()] == [str(second.sport)]
 
 
+def test_a_lost_answer_does_not_repeat_a_fast_open_request(net):
+    def lose_second_answer(segment):
+        answers.extend([segment] * (segment.kind == "SYN/ACK-U"))
+        return None if segment.kind == "SYN/ACK-U" and len(answers) == 2 else segment
+
+    def fetch(address):
+        with socket.socket() as sock:
+            sock.sendto(b"GET / HTTP/1.0\r\n\r\n", socket.MSG_FASTOPEN, (address, PORT))
+            return sock.makefile("rb").read()
+
+    answers = []
+    client, server = net.pair(rule=lose_second_answer)
+    nginx = Nginx(server, wrapped=True, listen="fastopen=8")
+    for _ in range(2):
+        assert client.call(fetch, server.ip(), wrapped=True).endswith(PAGE)
+    assert_upgraded(client, count=2)
+    assert len(answers) > 2 and len(nginx.requests(2)) == 2
+
+
 def test_a_fast_open_request_reaches_a_legacy_server_once(net, family):
     client, server = net.pair()
     server.sysctl("net.ipv4.tcp_fastopen", 3)

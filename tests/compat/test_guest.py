@@ -4,7 +4,7 @@ import errno
 
 import pytest
 
-from harness import assert_upgraded, build_path
+from harness import assert_upgraded, build, build_path
 
 CASES = ["handler-writes", "handler-reads", "handler-closes", "handler-jumps", "handler-wakes",
          "fork", "cancel"]
@@ -45,3 +45,19 @@ def test_io_uring_setup_falls_back_to_system_calls(host):
         return libc.syscall(sys_io_uring_setup, 1, parameters), ctypes.get_errno()
 
     assert host.call(set_up, wrapped=True) == (-1, errno.ENOSYS)
+
+
+def test_stdio_flushed_at_exit_reaches_a_server_that_the_daemon_leaves_alone(net):
+    """In the tail layout, the first write returns before the daemon has answered."""
+    program = """if True:
+        import ctypes, socket
+        libc = ctypes.CDLL(None)
+        libc.fdopen.restype = ctypes.c_void_p
+        fd = socket.create_connection(("127.0.0.1", 80)).detach()
+        libc.fputs(b"last words", ctypes.c_void_p(libc.fdopen(fd, b"w")))
+        libc.exit(0)"""
+    host = net.host("host")
+    host.start_daemon(config="exclude = :80")
+    listener = host.listen(80)
+    host.run([build.PYTHON, "-c", program], wrapped=True, env={"INSPACE_LAYOUT": "tail"})
+    assert listener.accept()[0].recv(100) == b"last words"

@@ -18,9 +18,7 @@ static void check(const struct segment *segment)
 {
     static uint8_t wire[SEGMENT_MAX_SIZE];
     struct segment again = {.source = segment->source, .destination = segment->destination};
-    char text[SEGMENT_TEXT_SIZE];
 
-    segment_format(segment, text);
     offer_read(segment->options, NULL);
     bytes_put(wire + segment_put_header(segment, wire), segment->data);
     if (!segment_parse(&again, (struct bytes){wire, segment_size(segment)}) ||

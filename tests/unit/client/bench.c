@@ -97,7 +97,7 @@ void bench_answer(struct bench *bench, const struct segment *syn, enum answer an
 {
     if (answer == ANSWER_UNREACHABLE || answer == ANSWER_TOO_BIG) {
         struct icmp_error error = {syn->source, syn->destination, syn->seq,
-                                   answer == ANSWER_TOO_BIG ? EMSGSIZE : EHOSTUNREACH, 0};
+                                   answer == ANSWER_TOO_BIG ? EMSGSIZE : EHOSTUNREACH};
 
         client_receive_error(&bench->client, &error, bench->now);
     } else {

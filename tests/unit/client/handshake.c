@@ -41,6 +41,10 @@ static const struct timeline loss[] = {
      .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, "
                "60 > RST 1, = ordinary 2 (blocked), = learn blocked, "
                "900 < SYN/ACK-U 1, > RST 1, = learn upgraded"},
+    {"late_unsafe_answer_corrects_it_too",
+     .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, "
+               "60 > RST 1, = ordinary 2 (blocked), = learn blocked, "
+               "900 < SYN/ACK+data 1, > RST 1, = learn unsafe"},
     {"latency_gives_up_after_a_longer_round_trip",
      .events = "> SYN-U 1, > SYN 2, 300 < SYN/ACK 2, "
                "600 > RST 1, = ordinary 2 (blocked), = learn blocked"},
@@ -75,6 +79,10 @@ static const struct timeline loss[] = {
     {"user_timeout_ends_it",
      .events = "> SYN-U 1, > SYN 2, 1000 > SYN 2, 2500 > RST 1, > RST 2, = ETIMEDOUT",
      .timeout_ms = 2500},
+    {"user_timeout_does_not_prolong_it",
+     .events = "> SYN-U 1, > SYN 2, 1000 > SYN 2, 3000 > SYN 2, 7000 > SYN 2, 15000 > SYN 2, "
+               "31000 > SYN 2, 63000 > SYN 2, 127000 > RST 1, > RST 2, = ETIMEDOUT",
+     .timeout_ms = 600000},
     {"timeout_takes_an_answer_that_is_waiting",
      .events = "> SYN-U 1, > SYN 2, 900 < SYN/ACK 2, "
                "1000 > RST 1, = ordinary 2 (blocked), = learn blocked",
@@ -179,6 +187,10 @@ static const struct timeline explicit_variant[] = {
     {"latency_falls_back_to_a_plain_syn",
      .events = "> SYN-U 1, > SYN-O 2, 10 < RST 2, 60 > RST 1, > SYN 3, "
                "70 < SYN/ACK 3, = ordinary 3 (blocked), = learn blocked",
+     .plan = {.handshake = INSPACE_HANDSHAKE_EXPLICIT}},
+    {"answer_during_the_fallback_is_still_learned",
+     .events = "> SYN-U 1, > SYN-O 2, 10 < RST 2, 60 > RST 1, > SYN 3, 65 < SYN/ACK-U 1, > RST 1, "
+               "70 < SYN/ACK 3, = ordinary 3 (blocked), = learn upgraded",
      .plan = {.handshake = INSPACE_HANDSHAKE_EXPLICIT}},
     {"space_retransmits_first",
      .events = "> SYN-U 1, > SYN-O 2, 10 < RST 2, 60 > SYN-U 1, 160 > SYN-U 1, "

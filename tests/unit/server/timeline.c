@@ -76,7 +76,7 @@ TEST(only_cookies_that_nobody_echoes_make_a_flood)
     assert_int_equal(pressure_admit(&pressure, &full, 0), ADMIT_NOTHING);
     for (int i = 0; i < 1000; i++) {
         assert_int_equal(pressure_admit(&pressure, &busy, 0), ADMIT_WITH_EITHER);
-        pressure_echoed(&pressure);
+        pressure_answered(&pressure);
     }
     assert_int_equal(pressure_admit(&pressure, &idle, 0), ADMIT_WITH_STATE);
 
