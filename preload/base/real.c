@@ -32,7 +32,7 @@ void real_resolve_all(void)
         real_resolve(call);
 }
 
-#ifndef __x86_64__
+#ifndef KERNEL_CALL_IS_IN_LINE
 long kernel_call(long number, long a, long b, long c, long d, long e, long f)
 {
     return CAUGHT(REAL(syscall)(number, a, b, c, d, e, f));

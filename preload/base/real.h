@@ -43,7 +43,9 @@ void real_resolve_all(void);
 #define KERNEL_ARGUMENTS(a, b, c, d, e, f, ...)                                                    \
     (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f)
 
-#ifdef __x86_64__
+/* The analyzer cannot see that assembly fills a buffer. */
+#if defined(__x86_64__) && !defined(__clang_analyzer__)
+#define KERNEL_CALL_IS_IN_LINE
 /* In line, because each return that follows a system call is mispredicted. */
 static inline long kernel_call(long number, long a, long b, long c, long d, long e, long f)
 {

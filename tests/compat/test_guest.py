@@ -1,6 +1,7 @@
 """The library shares a process with signal handlers, threads, allocators and io_uring."""
 import ctypes
 import errno
+import signal
 
 import pytest
 
@@ -47,7 +48,7 @@ def test_io_uring_setup_falls_back_to_system_calls(host):
     assert host.call(set_up, wrapped=True) == (-1, errno.ENOSYS)
 
 
-def test_stdio_flushed_at_exit_reaches_a_server_that_the_daemon_leaves_alone(net):
+def test_stdio_flushed_at_exit_outlasts_a_silent_daemon(net):
     """In the tail layout, the first write returns before the daemon has answered."""
     program = """if True:
         import ctypes, socket
@@ -56,8 +57,9 @@ def test_stdio_flushed_at_exit_reaches_a_server_that_the_daemon_leaves_alone(net
         fd = socket.create_connection(("127.0.0.1", 80)).detach()
         libc.fputs(b"last words", ctypes.c_void_p(libc.fdopen(fd, b"w")))
         libc.exit(0)"""
-    host = net.host("host")
-    host.start_daemon(config="exclude = :80")
+    host = net.host("host", daemon=True)
+    host.daemon.send_signal(signal.SIGSTOP)
     listener = host.listen(80)
     host.run([build.PYTHON, "-c", program], wrapped=True, env={"INSPACE_LAYOUT": "tail"})
+    host.daemon.send_signal(signal.SIGCONT)
     assert listener.accept()[0].recv(100) == b"last words"
