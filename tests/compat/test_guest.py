@@ -48,7 +48,7 @@ def test_io_uring_setup_falls_back_to_system_calls(host):
     assert host.call(set_up, wrapped=True) == (-1, errno.ENOSYS)
 
 
-def test_stdio_flushed_at_exit_outlasts_a_silent_daemon(net):
+def test_stdio_flushed_at_exit_is_not_left_to_a_daemon_that_will_decline(net):
     """In the tail layout, the first write returns before the daemon has answered."""
     program = """if True:
         import ctypes, socket
@@ -57,7 +57,8 @@ def test_stdio_flushed_at_exit_outlasts_a_silent_daemon(net):
         fd = socket.create_connection(("127.0.0.1", 80)).detach()
         libc.fputs(b"last words", ctypes.c_void_p(libc.fdopen(fd, b"w")))
         libc.exit(0)"""
-    host = net.host("host", daemon=True)
+    host = net.host("host")
+    host.start_daemon(config="exclude = :80")
     host.daemon.send_signal(signal.SIGSTOP)
     listener = host.listen(80)
     host.run([build.PYTHON, "-c", program], wrapped=True, env={"INSPACE_LAYOUT": "tail"})
