@@ -114,13 +114,16 @@ static void print_for_people(const GPtrArray *connections)
         print_row(connections->pdata[i], (int)width);
 }
 
-static int by_process_and_age(const void *a, const void *b)
+/* Inodes follow age only roughly: each processor has a batch of them. */
+static int by_process(const void *a, const void *b)
 {
     const struct connection *first = *(const struct connection *const *)a;
     const struct connection *second = *(const struct connection *const *)b;
 
     if (first_pid(first) != first_pid(second))
         return first_pid(first) - first_pid(second);
+    if (is_listener(first) != is_listener(second))
+        return is_listener(first) ? -1 : 1;
     return (first->tcp.inode > second->tcp.inode) - (first->tcp.inode < second->tcp.inode);
 }
 
@@ -145,7 +148,7 @@ static int run(int argc, char **argv)
         if (is_listener(connections->pdata[i - 1]))
             g_ptr_array_remove_index_fast(connections, i - 1);
     }
-    g_ptr_array_sort(connections, by_process_and_age);
+    g_ptr_array_sort(connections, by_process);
     (cli_options.json ? print_for_scripts : print_for_people)(connections);
     return STATUS_OK;
 }

@@ -35,11 +35,14 @@ def new_socket(address):
     return socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET)
 
 
-def connect_without_blocking(address, wait):
+def connect_without_blocking(address, wait, plain):
     with new_socket(address) as sock:
         sock.setblocking(False)
         tell((sock.connect_ex((address, PORT)), wait(sock, 0)))
         events = wait(sock, 30)
+        if plain:  # the kernel raises its events one by one, under a lock that this takes
+            sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)
+            events = wait(sock, 0)
         return events, [sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) for _ in range(2)]
 
 
@@ -60,7 +63,7 @@ def test_a_non_blocking_connect_ends_as_the_kernels_does(net, family, wait, outc
     client, server = net.pair()
     peer, seen = server.raw_peer(PORT), []
     for kinds in ["SYN"], ["SYN-U", "SYN"]:
-        job = client.spawn(connect_without_blocking, server.ip(family), wait,
+        job = client.spawn(connect_without_blocking, server.ip(family), wait, kinds == ["SYN"],
                            wrapped="SYN-U" in kinds, env=PATIENT)
         assert job.hear() == (errno.EINPROGRESS, []), "it returns before any answer"
         for kind in kinds:
