@@ -56,8 +56,10 @@ class Process(subprocess.Popen):
         return self
 
     def stop(self, how=signal.SIGTERM):
+        # First, or it could cancel the SIGSTOP that LeakSanitizer waits for at exit.
+        if how != signal.SIGKILL:
+            self.send_signal(signal.SIGCONT)
         self.send_signal(how)
-        self.send_signal(signal.SIGCONT)
         return self.finish(check=False)
 
     def wait_until(self, condition, what, timeout=TIMEOUT):
