@@ -11,7 +11,7 @@ import struct
 
 from .kit import (MOMENT, PATIENCE, Background, accept, attempt, await_event, buffer, epolled,
                   libc, listener, noise, pair, read_exactly, read_to_end, set_timeout, tcp,
-                  tiny_pair)
+                  tiny_pair, until)
 
 
 def perror_on_a_connection():
@@ -91,9 +91,12 @@ def poll_on_as_many_entries_as_there_may_be():
 
 def a_listener_raises_sigio():
     """It has to become a plain one for that."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO])
+    raised = []
+    signal.signal(signal.SIGIO, lambda *_: raised.append("SIGIO"))
     server, client = listener(), tcp()
     fcntl.fcntl(server, fcntl.F_SETOWN, os.getpid())
     fcntl.fcntl(server, fcntl.F_SETFL, os.O_ASYNC)
     client.connect(server.getsockname())
-    yield signal.sigtimedwait([signal.SIGIO], PATIENCE) is not None
+    until(lambda: raised)
+    server.close()
+    yield raised[0]
