@@ -11,6 +11,7 @@
 
 enum {
     RETRY_MS = 1000,
+    HANG_UP_WAIT_MS = 100,
 };
 
 bool listener_is_served(const struct sock *sock)
@@ -79,8 +80,11 @@ static enum reason ask(struct sock *sock, int fd, enum request_type type, int fl
     enum reason reason = reply ? daemon_call(sock, fd, request, &call) : REASON_NO_RESOURCES;
     if (!reason) {
         reason = await_answer(sock, &call, reply);
-        kernel(close, call.channel);
         kernel(close, call.request);
+        /* Until the daemon hangs up it holds the socket, and a close would not free the port. */
+        if (!reason)
+            poll_until(call.channel, 0, deadline_after_ms(HANG_UP_WAIT_MS));
+        kernel(close, call.channel);
     }
     scratch_give(reply);
     return reason;

@@ -18,6 +18,7 @@ REUSE_PORT = (socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
 
 def test_a_closed_listeners_port_is_free_at_once(scene):
     listener = scene.listen()
+    assert scene.counter("listeners") == 1  # so the call has ended, which the library waits for
     listener.socket.close()
     scene.bound().close()
     scene.answer(scene.syn(), "RST")
