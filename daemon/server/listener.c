@@ -233,10 +233,13 @@ void server_listen(struct call *call, int socket)
             forget(listener);
     }
     close_foreign(socket);
-    if (reason == REASON_NONE)
-        call_end(call);
-    else
+    if (reason != REASON_NONE) {
         call_decline(call, reason);
+        return;
+    }
+    /* The caller waits for this. Closing would not do: a copy stays until the reply is read. */
+    shutdown(call->channel, SHUT_WR);
+    call_end(call);
 }
 
 void server_pause(struct call *call, int socket)

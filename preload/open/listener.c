@@ -83,7 +83,7 @@ static enum reason ask(struct sock *sock, int fd, enum request_type type, int fl
         kernel(close, call.request);
         /* Until the daemon hangs up it holds the socket, and a close would not free the port. */
         if (!reason)
-            poll_until(call.channel, 0, deadline_after_ms(HANG_UP_WAIT_MS));
+            poll_until(call.channel, POLLRDHUP, deadline_after_ms(HANG_UP_WAIT_MS));
         kernel(close, call.channel);
     }
     scratch_give(reply);
