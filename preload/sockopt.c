@@ -89,17 +89,17 @@ static int set_for_plain_tcp(struct sock *sock, int fd, int level, int name, con
     return result;
 }
 
-static void note_timeout(struct choices *choices, bool sending, const void *value)
+/* 0 for none. The kernel takes a negative one as "do not wait". */
+static uint32_t timeout_ms(const void *value)
 {
     struct timeval timeout;
 
     memcpy(&timeout, value, sizeof timeout);
-    choices->has_timeouts = true;
-    choices->timeout_ms[sending] =
-        timeout.tv_sec < 0 ? 1
-        : timeout.tv_sec >= INT_MAX / 1000
-            ? 0
-            : (uint32_t)(timeout.tv_sec * 1000 + (timeout.tv_usec + 999) / 1000);
+    if (timeout.tv_sec < 0)
+        return 1;
+    if (timeout.tv_sec >= INT_MAX / 1000)
+        return 0;
+    return (uint32_t)(timeout.tv_sec * 1000 + (timeout.tv_usec + 999) / 1000);
 }
 
 /* The kernel has accepted `value`. */
@@ -108,11 +108,13 @@ static void note_option(struct choices *choices, unsigned long option, const voi
     switch (option) {
     case OPTION(SOL_SOCKET, SO_RCVTIMEO_OLD):
     case OPTION(SOL_SOCKET, SO_RCVTIMEO_NEW):
-        note_timeout(choices, false, value);
+        choices->has_timeouts = true;
+        choices->timeout_ms[0] = timeout_ms(value);
         break;
     case OPTION(SOL_SOCKET, SO_SNDTIMEO_OLD):
     case OPTION(SOL_SOCKET, SO_SNDTIMEO_NEW):
-        note_timeout(choices, true, value);
+        choices->has_timeouts = true;
+        choices->timeout_ms[1] = timeout_ms(value);
         break;
     case OPTION(IPPROTO_TCP, TCP_FASTOPEN_CONNECT):
         choices->fast_open = memcmp(value, &(int){0}, sizeof(int)) != 0;

@@ -1,5 +1,4 @@
-/* The ways round libc's own wrappers: syscall, clone, io_uring, and sandboxes that forbid our
- * calls. */
+/* The ways round libc's wrappers: syscall, clone, io_uring and sandboxes. */
 #include "preload/base/process.h"
 #include "preload/entry/entry.h"
 #include "preload/library.h"

@@ -113,8 +113,7 @@ static bool is_false_alarm(struct sock *sock, uint32_t events)
         return false;
     if (!(events & EPOLLPRI) && peek_is_trusted(sock))
         return false;
-    /* With nothing at all in the socket, the event may be another descriptor's with the same data.
-     */
+    /* If the socket is empty, the event may be another descriptor's with the same data. */
     return poll_now(sock->object.fd, POLLIN) && !peek_readable(sock, sock->object.fd);
 }
 

@@ -68,8 +68,8 @@ static ssize_t count_payload(struct sending *call, size_t sent, size_t offered)
     framer_sent(&shared->sender.framer, sent);
     span_skip(&call->from, sent);
     call->done += sent;
-    if (sent >
-        0) /* each system call with it takes a completion number, and the program counts one */
+    /* Each system call with this flag takes a completion number, and the program counts one. */
+    if (sent > 0)
         call->flags &= ~MSG_ZEROCOPY;
     if (shared->choices.mode == INSPACE_MODE_AUTO)
         shared->sender.quiet += sent;

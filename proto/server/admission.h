@@ -37,7 +37,7 @@ bool load_has_room(const struct load *load);
 
 enum admission pressure_admit(struct pressure *pressure, const struct load *load, uint64_t now);
 
-/* A client has echoed its cookie, or finished a handshake that was kept in place of one. */
+/* A client has echoed its cookie, or finished a handshake for which state was kept. */
 void pressure_answered(struct pressure *pressure);
 
 /* While it lasts, no reply is larger than its request, and none is retransmitted. */
