@@ -11,6 +11,6 @@ struct clients *clients_new(struct daemon *daemon);
 void clients_free(struct clients *clients);
 
 /* The handler of REQUEST_CONNECT. */
-void client_connect(struct call *call, int socket);
+void client_connect(struct call *call);
 
 extern const struct prober client_prober;

@@ -207,7 +207,7 @@ static enum reason consult_whitelist(struct daemon *daemon, struct client_plan *
 }
 
 /* Fills in the socket's facts and the plan's peer, or says why there is to be no handshake. */
-static enum reason screen(const struct call *call, int socket, struct socket_facts *facts,
+static enum reason screen(const struct call *call, struct socket_facts *facts,
                           struct client_plan *plan)
 {
     const struct config *config = &call->daemon->config;
@@ -220,11 +220,11 @@ static enum reason screen(const struct call *call, int socket, struct socket_fac
         return REASON_DAEMON_FULL;
 
     bool pristine = call->request.flags & REQUEST_PRISTINE;
-    enum reason reason = (pristine ? inspect_pristine : inspect_client)(socket, facts);
+    enum reason reason = (pristine ? inspect_pristine : inspect_client)(call->peeked, facts);
     if (reason != REASON_NONE)
         return reason;
     if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
-        inspect_max_segment(socket, facts);
+        inspect_max_segment(call->peeked, facts);
     plan->peer = endpoint_resolve(&call->request.peer, &facts->local);
     if (!can_reach(facts, &plan->peer))
         return REASON_UNSUPPORTED_SOCKET;
@@ -233,7 +233,7 @@ static enum reason screen(const struct call *call, int socket, struct socket_fac
     return consult_whitelist(call->daemon, plan);
 }
 
-static struct handshake *shake_hands(struct connect *connect, int socket, struct client_plan plan)
+static struct handshake *shake_hands(struct connect *connect, struct client_plan plan)
 {
     static const struct handshake_events events = {.progress = on_progress};
     const struct call *call = connect->call;
@@ -248,7 +248,7 @@ static struct handshake *shake_hands(struct connect *connect, int socket, struct
     struct handshake_request request = {
         .user = call->user,
         .facts = &connect->facts,
-        .routing = inspect_routing(socket, endpoint_is_v4(&plan.peer)),
+        .routing = inspect_routing(call->peeked, endpoint_is_v4(&plan.peer)),
         .plan = plan,
         .own.requests_switch = asked->mode == INSPACE_MODE_HANDSHAKE,
         .own.fast_open = asked->flags & REQUEST_FAST_OPEN,
@@ -290,19 +290,19 @@ static struct connect *connect_new(struct call *call, const struct socket_facts 
     return connect;
 }
 
-void client_connect(struct call *call, int socket)
+void client_connect(struct call *call)
 {
     static const struct call_events events = {on_want_port, on_payload, on_abandoned};
     struct socket_facts facts;
     struct client_plan plan = {0};
-    enum reason reason = screen(call, socket, &facts, &plan);
+    enum reason reason = screen(call, &facts, &plan);
     struct connect *connect = reason ? NULL : connect_new(call, &facts, &plan);
 
     if (!connect) {
         refuse(call, report_of(call), reason ? reason : REASON_NO_RESOURCES, 0);
         return;
     }
-    connect->handshake = shake_hands(connect, socket, plan);
+    connect->handshake = shake_hands(connect, plan);
     if (connect->handshake)
         call_keep_open(call, &events, connect);
     else

@@ -18,7 +18,7 @@ enum {
     OCTETS_PER_DESCRIPTOR = 2048,
 };
 
-static void (*const handlers[])(struct call *call, int socket) = {
+static void (*const handlers[])(struct call *call) = {
     [REQUEST_CONNECT] = client_connect,
     [REQUEST_LISTEN] = server_listen,
     [REQUEST_PAUSE] = server_pause,
@@ -91,7 +91,7 @@ static void count_refusal(const struct user *user, const struct control_request 
         monitor_listener_declined(reason);
 }
 
-/* On REASON_NONE, the handler has the channel. */
+/* On REASON_NONE, the handler has the channel and the socket. */
 static enum reason dispatch(struct session *session, int channel, struct bytes message, int socket)
 {
     struct request request;
@@ -119,12 +119,13 @@ static enum reason dispatch(struct session *session, int channel, struct bytes m
         .request = request.head,
         .prefix = {call->options, request.prefix.size},
         .suffix = {call->options + request.prefix.size, request.suffix.size},
+        .peeked = socket,
         .channel = channel,
         .session = session,
     };
     bytes_put(bytes_put(call->options, request.prefix), request.suffix);
     g_hash_table_add(session->calls, call);
-    handlers[request.head.type](call, socket);
+    handlers[request.head.type](call);
     return REASON_NONE;
 }
 
@@ -149,9 +150,13 @@ void call_begin(struct session *session, int channel)
     if (refusal) {
         user_discard(user, socket);
         call_refuse(user, channel, refusal);
-    } else {
-        close_foreign(socket);
     }
+}
+
+/* Before any reply, so that the program's close is the last: it frees a port, or sends a FIN. */
+static void stop_peeking(struct call *call)
+{
+    close_foreign(g_steal_fd(&call->peeked));
 }
 
 int call_take_socket(struct call *call)
@@ -159,6 +164,7 @@ int call_take_socket(struct call *call)
     struct control_request request;
     int socket = receive_request(call->channel, &(struct iovec){&request, sizeof request}, 0);
 
+    stop_peeking(call);
     if (socket >= 0 && cookie_of(socket) == call->socket_cookie)
         return socket;
     user_discard(call->user, socket); /* not the one that was inspected */
@@ -168,6 +174,7 @@ int call_take_socket(struct call *call)
 bool call_reply(struct call *call, const struct control_reply *reply, struct bytes prefix,
                 struct bytes suffix, int attached)
 {
+    stop_peeking(call);
     if (attached < 0)
         return message_send_reply(call->channel, reply, prefix, suffix, -1);
     if (!user_charge(call->user, 1))
@@ -199,6 +206,7 @@ static void beat(uv_timer_t *timer)
 
 void call_keep_open(struct call *call, const struct call_events *events, void *owner)
 {
+    stop_peeking(call);
     call->events = events;
     call->owner = owner;
     if (call->session)
@@ -219,6 +227,7 @@ static void leave_session(struct call *call)
 
 void call_end(struct call *call)
 {
+    stop_peeking(call);
     if (call->session)
         leave_session(call);
     close_foreign(call->channel);

@@ -25,6 +25,7 @@ struct call {
     struct control_request request; /* its fields are in range, and its options may be sent */
     struct bytes prefix;
     struct bytes suffix;
+    int peeked; /* a copy of the socket, to inspect but not to change; -1 after any call below */
 
     /* Private. */
     int channel;
@@ -35,10 +36,7 @@ struct call {
     uint8_t options[];
 };
 
-/*
- * A handler gets the call and a copy of its socket, which it may inspect but neither change nor
- * close. It either ends the call or keeps it open.
- */
+/* A handler either ends its call or keeps it open. */
 void call_keep_open(struct call *call, const struct call_events *events, void *owner);
 
 /* Takes the socket from the library. The result is to be closed; -1 if the library was first. */

@@ -170,7 +170,7 @@ static void on_abandoned(void *owner)
     crossing_end(owner, REASON_REFUSED);
 }
 
-void forward_begin(struct call *call, int socket)
+void forward_begin(struct call *call)
 {
     static const struct call_events events = {ignore_port, ignore_payload, on_abandoned};
     struct forwards *forwards = call->daemon->forwards;
@@ -183,7 +183,7 @@ void forward_begin(struct call *call, int socket)
     }
     crossing->call = call;
 
-    enum reason reason = onward_open(crossing, socket);
+    enum reason reason = onward_open(crossing, call->peeked);
 
     if (reason != REASON_NONE) {
         call_decline(g_steal_pointer(&crossing->call), reason);

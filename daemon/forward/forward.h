@@ -30,7 +30,7 @@ uint32_t forward_hold(struct forwards *forwards, const struct entrance *entrance
                       const struct segment *syn);
 
 /* The handler of REQUEST_FORWARD. */
-void forward_begin(struct call *call, int socket);
+void forward_begin(struct call *call);
 
 /* Whether `segment` repeats a SYN that is held, in which case it has been dealt with. */
 bool forward_hear_client(struct forwards *forwards, const struct segment *segment);

@@ -212,12 +212,12 @@ static enum reason serve(struct listener *listener, struct call *call, int socke
     return reason;
 }
 
-void server_listen(struct call *call, int socket)
+void server_listen(struct call *call)
 {
     struct server *server = call->daemon->server;
     struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+    int socket = call_take_socket(call);
 
-    socket = call_take_socket(call);
     if (socket < 0) {
         call_end(call);
         return;
@@ -242,12 +242,12 @@ void server_listen(struct call *call, int socket)
     call_end(call);
 }
 
-void server_pause(struct call *call, int socket)
+void server_pause(struct call *call)
 {
     struct server *server = call->daemon->server;
     struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+    int socket = call_take_socket(call);
 
-    socket = call_take_socket(call);
     if (socket >= 0) {
         screen_detach(socket);
         close_foreign(socket);

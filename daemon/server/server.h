@@ -12,5 +12,5 @@ void server_free(struct server *server);
 void server_reconfigure(struct server *server);
 
 /* The handlers of REQUEST_LISTEN and REQUEST_PAUSE. */
-void server_listen(struct call *call, int socket);
-void server_pause(struct call *call, int socket);
+void server_listen(struct call *call);
+void server_pause(struct call *call);

@@ -84,10 +84,13 @@ static void take_reply(struct sock *sock, int fd, const struct reply *reply)
         return;
     }
 
+    bool connected = head->type == REPLY_UPGRADED || head->type == REPLY_ORDINARY;
+    if (!connected) /* an unread request would hold the socket open past the program's close */
+        daemon_withdraw(private_fd(&sock->request));
     end_call(sock);
     if (head->type == REPLY_FAILED) {
         fallback_fail(sock, fd, head->reason, head->error);
-    } else if (head->type != REPLY_UPGRADED && head->type != REPLY_ORDINARY) {
+    } else if (!connected) {
         fallback_to_kernel(sock, fd, head->reason);
     } else {
         shared->local = head->local;

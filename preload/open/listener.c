@@ -11,7 +11,6 @@
 
 enum {
     RETRY_MS = 1000,
-    HANG_UP_WAIT_MS = 100,
 };
 
 bool listener_is_served(const struct sock *sock)
@@ -80,10 +79,12 @@ static enum reason ask(struct sock *sock, int fd, enum request_type type, int fl
     enum reason reason = reply ? daemon_call(sock, fd, request, &call) : REASON_NO_RESOURCES;
     if (!reason) {
         reason = await_answer(sock, &call, reply);
+        /* A close frees the port only if neither the request nor the daemon holds the socket. */
+        if (reason)
+            daemon_withdraw(call.request);
+        else
+            poll_until(call.channel, POLLRDHUP, deadline_after_ms(CONTROL_PATIENCE_MS));
         kernel(close, call.request);
-        /* Until the daemon hangs up it holds the socket, and a close would not free the port. */
-        if (!reason)
-            poll_until(call.channel, POLLRDHUP, deadline_after_ms(HANG_UP_WAIT_MS));
         kernel(close, call.channel);
     }
     scratch_give(reply);

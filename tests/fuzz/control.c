@@ -53,7 +53,7 @@ static void ignore(void *call G_GNUC_UNUSED)
 {
 }
 
-void client_connect(struct call *call, int socket G_GNUC_UNUSED)
+void client_connect(struct call *call)
 {
     static const struct call_events events = {end_open_call, take_payload, ignore};
 
@@ -72,14 +72,14 @@ void client_connect(struct call *call, int socket G_GNUC_UNUSED)
     g_ptr_array_add(open_calls, call);
 }
 
-void server_listen(struct call *call, int socket)
+void server_listen(struct call *call)
 {
-    client_connect(call, socket);
+    client_connect(call);
 }
 
-void server_pause(struct call *call, int socket)
+void server_pause(struct call *call)
 {
-    client_connect(call, socket);
+    client_connect(call);
 }
 
 static void set_up(void)

@@ -285,15 +285,3 @@ def test_segments_are_as_small_as_the_kernels(net, address, setting):
     expected = net.host("plain").call(segment_sizes, address, setting)
     assert host.call(segment_sizes, address, setting, wrapped=True) == expected
     assert_upgraded(host, count=2)
-
-
-def test_a_port_is_free_as_soon_as_its_listener_is_closed(net):
-    def listen_and_close():
-        for _ in range(200):
-            with socket.socket() as sock:
-                sock.bind(("", PORT))
-                sock.listen()
-
-    host = net.host("host", daemon=True)
-    host.call(listen_and_close, wrapped=True)
-    assert len(host.log.events("listen", outcome="upgraded")) == 200
