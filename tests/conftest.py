@@ -43,9 +43,9 @@ def pytest_runtest_makereport(item):
 
 
 @pytest.fixture
-def net():
+def net(request):
     """An empty Network, which ends with the test."""
-    with Network() as network:
+    with Network(patient=not request.node.get_closest_marker("impatient")) as network:
         yield network
 
 

@@ -95,6 +95,7 @@ def test_the_handshake_is_chosen_for_one_socket(upgraded, host):
     assert capture.wait(kind="SYN-O")
 
 
+@pytest.mark.impatient
 def test_numbers_are_checked_and_read_back(upgraded):
     @upgraded
     def steps():

@@ -11,7 +11,6 @@ import pytest
 from harness import Frame, SynData, assert_ordinary, assert_upgraded, hear, tell
 
 PORT = 80
-PATIENT = {"INSPACE_PREFER": "space"}  # so that a slow script does not lose the race
 ICMP_NO_ROUTE = {4: (3, 0), 6: (1, 0)}
 
 
@@ -64,7 +63,7 @@ def test_a_non_blocking_connect_ends_as_the_kernels_does(net, family, wait, outc
     peer, seen = server.raw_peer(PORT), []
     for kinds in ["SYN"], ["SYN-U", "SYN"]:
         job = client.spawn(connect_without_blocking, server.ip(family), wait, kinds == ["SYN"],
-                           wrapped="SYN-U" in kinds, env=PATIENT)
+                           wrapped="SYN-U" in kinds)
         assert job.hear() == (errno.EINPROGRESS, []), "it returns before any answer"
         for kind in kinds:
             answer_with(outcome, peer, peer.expect(kind))
@@ -101,7 +100,7 @@ def test_answers_in_either_order(net, family, upgraded, order):
     syns, (winner, loser) = {}, ("SYN-U", "SYN") if upgraded else ("SYN", "SYN-U")
     client, server = net.pair(rule=server_side)
     capture = client.capture()
-    job = client.spawn(connect_and_read, server.ip(family), wrapped=True, env=PATIENT)
+    job = client.spawn(connect_and_read, server.ip(family), wrapped=True)
     assert (job.hear(), job.result()) == (syns[winner].sport, b"hello")
     (assert_upgraded if upgraded else assert_ordinary)(client, count=1)
     capture.wait(kind="RST", sport=syns[loser].sport)

@@ -12,8 +12,7 @@ from harness.peer import syn_options
 from harness.web import LARGE, PAGE, Nginx, curl, get
 
 PORT = 80
-PATIENT = {"INSPACE_PREFER": "space"}
-EXPLICIT = PATIENT | {"INSPACE_HANDSHAKE": "explicit"}
+EXPLICIT = {"INSPACE_HANDSHAKE": "explicit"}
 TCPI_OPT_SACK = 2
 
 
@@ -41,7 +40,7 @@ def test_inner_terms_bind_the_connection(net, outer, answer, size, scale, sack):
     client, server = net.pair()
     client.run(["ethtool", "--offload", "eth0", "tx", "off"])
     peer = server.raw_peer(PORT)
-    job = client.spawn(send_much, server.ip(), wrapped=True, env=PATIENT)
+    job = client.spawn(send_much, server.ip(), wrapped=True)
     peer.syn_ack(peer.expect("SYN-U"), answer,
                  options=syn_options(**{"mss": 1200, "clock": None} | outer))
     info = job.result()
@@ -84,10 +83,11 @@ def test_a_path_that_strips_syn_data_still_upgrades_by_an_alternative_syn_u(net,
     assert decode_frames(capture.stream(alternative))[0].payload.startswith(b"GET /large")
 
 
+@pytest.mark.impatient
 def test_a_path_that_drops_the_syn_o_and_syn_data_gets_a_plain_syn(net):
     client, server = net.pair(rule=lambda s: None if s.kind in ("SYN-O", "SYN-U") else s)
     nginx, capture = Nginx(server, wrapped=True), client.capture()
-    assert curl(client, nginx.url(), env={"INSPACE_HANDSHAKE": "explicit"}).output == PAGE
+    assert curl(client, nginx.url(), env=EXPLICIT).output == PAGE
     assert_ordinary(client, count=1)
     assert [s.kind for s in capture.segments(flags="S")] == ["SYN-U", "SYN-O", "SYN"]
 
@@ -102,7 +102,7 @@ def test_a_long_cookie_is_echoed_before_the_programs_first_write(net, layout):
 
     client, server = net.pair()
     peer = server.raw_peer(PORT)
-    job = client.spawn(ask, server.ip(), wrapped=True, env=PATIENT | {"INSPACE_LAYOUT": layout})
+    job = client.spawn(ask, server.ip(), wrapped=True, env={"INSPACE_LAYOUT": layout})
     pieces = [bytes(range(251)), b"rest"]
     cookie = b"".join(option(EXPERIMENT, piece, EXID_ECHO_COOKIE) for piece in pieces)
     syn_u, tail = peer.expect("SYN-U"), layout == "tail"
@@ -127,7 +127,7 @@ def test_curl_reaches_an_nginx_that_keeps_no_state(net, family):
     client.start_daemon()
     server.start_daemon(config="cookie-threshold = 0")
     nginx, capture = Nginx(server, wrapped=True), client.capture()
-    env = PATIENT | {"INSPACE_OPTIONS": "200:c0ffee"}
+    env = {"INSPACE_OPTIONS": "200:c0ffee"}
     assert curl(client, nginx.url("/large", family), env=env).output == LARGE
     assert_upgraded(client, server, count=1)
     assert inner(capture.wait(kind="SYN/ACK-U")[0], EXPERIMENT)[0].startswith(b"\xee\xee")
@@ -140,12 +140,11 @@ def test_with_a_fast_open_cookie_curl_needs_one_round_trip(net, family):
         return segment if segment.sport == PORT or segment.flags == "S" else None
 
     def fetch(**how):
-        return curl(client, "--tcp-fastopen", nginx.url("/", family), env=PATIENT, **how)
+        return curl(client, "--tcp-fastopen", nginx.url("/", family), **how)
 
     client, server = net.pair(rule=only_syns)
     nginx, capture = Nginx(server, wrapped=True, listen="fastopen=8"), client.capture()
-    hopeless = client.start(["curl", "--tcp-fastopen", "-g", nginx.url("/", family)],
-                            wrapped=True, env=PATIENT)
+    hopeless = client.start(["curl", "--tcp-fastopen", "-g", nginx.url("/", family)], wrapped=True)
     first = capture.wait(kind="SYN-U")[0]
     assert inner(first, FAST_OPEN) == [b""] and first.syn_data.payload.startswith(b"GET / ")
     [cookie] = inner(capture.wait(kind="SYN/ACK-U", count=2)[-1], FAST_OPEN)

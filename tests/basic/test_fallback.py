@@ -12,6 +12,8 @@ from harness import assert_ordinary, assert_upgraded, hear, tell
 from harness.process import readable
 from harness.web import PAGE, Nginx, curl, get
 
+pytestmark = pytest.mark.impatient
+
 TCP_MD5SIG = 14
 
 

@@ -6,6 +6,8 @@ from harness import SynData, assert_ordinary, assert_upgraded, decode_frames, op
 from harness.innerspace import MSS, SACK_OK, TIMESTAMPS, WINDOW_SCALE, split_options
 from harness.web import LARGE, PAGE, Nginx, curl, get
 
+pytestmark = pytest.mark.impatient
+
 
 def kinds_from(capture, syn):
     return [segment.kind for segment in capture.segments(src=syn.src, sport=syn.sport)]

@@ -44,6 +44,7 @@ def failures(module, plain, upgraded):
 
 
 @pytest.mark.slow
+@pytest.mark.impatient
 @pytest.mark.unsanitized
 def test_cpython(net):
     """The modules mostly sleep, so they run side by side. Pass -s to see the figures."""

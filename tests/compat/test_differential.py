@@ -32,7 +32,7 @@ def scenarios(module):
 
 @pytest.fixture(scope="module")
 def hosts():
-    with Network() as net:
+    with Network(patient=True) as net:
         hosts = {"plain": net.host("plain"), "upgraded": net.host("upgraded", daemon=True)}
         for host in hosts.values():
             host.nft(FIREWALL)

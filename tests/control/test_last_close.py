@@ -61,7 +61,7 @@ def connect_and_close():
 def test_a_closed_connection_has_sent_its_fin(net, config):
     fin_wait = {"04", "05"}
     host = slow_host(net, config)
-    states = host.call(connect_and_close, wrapped=True, env={"INSPACE_PREFER": "space"})
+    states = host.call(connect_and_close, wrapped=True)
 
     assert len(states) == ROUNDS and set(states) <= fin_wait
     if config:

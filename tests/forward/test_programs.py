@@ -12,9 +12,6 @@ from harness import assert_ordinary, assert_upgraded, build, tell, wait_until
 SOL_INSPACE, INSPACE_SEND = 0x4953, 11
 REQUEST = random.Random(1).randbytes(300_000)
 
-# A loaded machine can delay a crossing SYN-U for longer than the default preference waits.
-PATIENT = {"INSPACE_PREFER": "space"}
-
 
 def reverse(count=1, fast_open=False):
     listener = socket.create_server(("", 80), family=socket.AF_INET6, dualstack_ipv6=True)
@@ -46,7 +43,7 @@ def ask_with_fast_open(address):
 def exchange(hosts, env, target_env=None, target_wrapped=True, options=b""):
     server = hosts.target.spawn(reverse, wrapped=target_wrapped, env=target_env)
     server.hear()
-    reply = hosts.client.call(ask, hosts.address, REQUEST, options, wrapped=True, env=PATIENT | env)
+    reply = hosts.client.call(ask, hosts.address, REQUEST, options, wrapped=True, env=env)
     assert reply == REQUEST[::-1]
     server.result()
 
@@ -100,12 +97,12 @@ def test_fast_open_crosses(row):
     capture = hosts.target.capture()
     hosts.target.spawn(reverse, 2, True, wrapped=True).hear()
     for _ in range(2):
-        assert hosts.client.call(ask_with_fast_open, hosts.address, wrapped=True,
-                                 env=PATIENT) == b"tseuqer"
+        assert hosts.client.call(ask_with_fast_open, hosts.address, wrapped=True) == b"tseuqer"
     assert_upgraded(hosts.client, hosts.target, count=2)
     assert capture.segments(kind="SYN-U")[-1].syn_data.payload == b"request"
 
 
+@pytest.mark.impatient
 def test_a_distant_target_is_upgraded_once_the_client_has_learned_of_it(row):
     hosts = row(rtt=0.3)
     hosts.target.spawn(reverse, 2, wrapped=True).hear()
@@ -127,6 +124,6 @@ def test_two_forwarders_and_both_ends_can_share_a_host(net):
     def ask_many():
         return [ask(("127.0.0.1", 82), b"%d" % number) for number in range(200)]
 
-    replies = host.call(ask_many, wrapped=True, env=PATIENT)
+    replies = host.call(ask_many, wrapped=True)
     assert replies == [(b"%d" % number)[::-1] for number in range(200)]
     assert_upgraded(host, count=400)

@@ -99,7 +99,7 @@ class Host:
         }
         if wrapped:
             variables["LD_PRELOAD"] = self.network.library
-        variables |= env or {}
+        variables |= self.network.variables | (env or {})
         return {name: str(value) for name, value in variables.items() if value is not None}
 
     def start(self, argv, wrapped=False, env=None, input=None, **popen):

@@ -52,11 +52,17 @@ class Interface:
 
 
 class Network:
-    """A context manager. Leaving it ends every process and removes every file and namespace."""
+    """
+    A context manager. Leaving it ends every process and removes every file and namespace.
+
+    A busy machine can pause for longer than the 50 ms that a SYN-U is given by default. Programs
+    on a `patient` network prefer space to latency, so that a pause does not cost the upgrade.
+    """
 
     open_networks = []
 
-    def __init__(self):
+    def __init__(self, patient=False):
+        self.variables = {"INSPACE_PREFER": "space"} if patient else {}
         self._stack = contextlib.ExitStack()
         self.defer = self._stack.callback
         self.hosts = []

@@ -8,6 +8,7 @@ from lab.paths import CASES
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name.replace(" ", "-"))
 
 
+@pytest.mark.impatient
 @each_case
 def test_inner_space(net, case):
     first, second = probes.inner_space(case.build(net, 0), case, 2)

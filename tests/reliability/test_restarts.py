@@ -131,6 +131,7 @@ def assert_idle(host):
     pytest.param([kill, restart, stop], 100_000, 60,
                  marks=[pytest.mark.slow, pytest.mark.unsanitized]),  # too long to run twice
 ], ids=["killed", "restarted", "stopped", "100000"])
+@pytest.mark.impatient
 def test_daemons_come_and_go(net, ways, connections, least_strikes):
     soak = Soak(net)
     soak.await_upgrades(20)
