@@ -30,6 +30,8 @@ includes = include_directories('.', 'include')
 
 subdir('include')
 subdir('proto')
+subdir('ipc')
+subdir('wrap')
 subdir('preload')
 subdir('common')
 subdir('daemon')

@@ -1,7 +1,7 @@
 #include "cli/admin.h"
 
 #include "cli/cli.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <errno.h>
 #include <poll.h>

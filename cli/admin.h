@@ -1,7 +1,7 @@
 /* A session with the daemon. Each function explains a failure, and returns the exit status. */
 #pragma once
 
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 
 enum {
     ADMIN_ENOUGH = -1

@@ -1,7 +1,7 @@
 #include "cli/cli.h"
 
 #include "common/text.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <stdio.h>
 #include <stdlib.h>

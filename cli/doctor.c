@@ -4,7 +4,7 @@
 #include "cli/host.h"
 #include "cli/output.h"
 #include "common/text.h"
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 #include <errno.h>
 #include <linux/capability.h>

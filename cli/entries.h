@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/output.h"
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 
 enum colour state_colour(enum hint state);
 

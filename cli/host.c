@@ -1,6 +1,6 @@
 #include "cli/host.h"
 
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <errno.h>
 #include <glib.h>

@@ -2,7 +2,7 @@
 #include "cli/host.h"
 #include "cli/private_daemon.h"
 #include "cli/wrap.h"
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 #include <errno.h>
 

@@ -1,7 +1,7 @@
 /* inspace systemd-run: a transient unit with the library and the group. */
 #include "cli/host.h"
 #include "cli/wrap.h"
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 #include <unistd.h>
 

@@ -1,8 +1,8 @@
 #include "cli/wrap.h"
 
 #include "cli/host.h"
-#include "proto/executable.h"
-#include "proto/settings.h"
+#include "wrap/executable.h"
+#include "wrap/settings.h"
 
 #include <errno.h>
 #include <fcntl.h>

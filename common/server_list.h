@@ -1,7 +1,7 @@
 /* Servers as people write them, and the text that `inspace whitelist` exports and imports. */
 #pragma once
 
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 
 #include <glib.h>
 

@@ -1,6 +1,6 @@
 /* inspaced: its command line, its signals, and what it tells systemd. */
 #include "daemon/daemon.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <locale.h>
 #include <stdio.h>

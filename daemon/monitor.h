@@ -1,7 +1,7 @@
 /* The process's counters for `inspace status`, and its events for `inspace watch`. */
 #pragma once
 
-#include "common/handshake.h"
+#include "ipc/handshake.h"
 #include "proto/reason.h"
 
 /* id, public name, text. */

@@ -7,7 +7,7 @@
 #include "preload/share/inherit.h"
 #include "preload/share/self.h"
 #include "preload/sock.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <stdlib.h>
 #include <string.h>

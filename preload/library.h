@@ -2,7 +2,7 @@
 #pragma once
 
 #include "preload/shared.h"
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 /* From the environment. Read-only once started. */
 extern struct settings settings;

@@ -3,7 +3,7 @@
 
 #include "preload/shared.h"
 #include "proto/reason.h"
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 /* `target` is a path, "stderr" or empty. */
 void log_open(const char *target);

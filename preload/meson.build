@@ -76,7 +76,7 @@ preload_core = static_library(
   'preload',
   preload_sources,
   c_args: preload_arguments,
-  dependencies: proto,
+  dependencies: [ipc, wrap],
   gnu_symbol_visibility: 'hidden',
   pic: true,
 )
@@ -87,7 +87,7 @@ libinspace = shared_library(
   link_whole: preload_core,
   c_args: preload_arguments,
   link_args: ['-Wl,-Bsymbolic-functions', '-Wl,-z,now', '-Wl,-z,nodelete'],
-  dependencies: proto,
+  dependencies: [ipc, wrap],
   gnu_symbol_visibility: 'hidden',
   install: true,
 )
@@ -98,7 +98,7 @@ executable(
   files('relay/input.c', 'relay/main.c', 'relay/output.c', 'relay/relay.c'),
   link_whole: preload_core,
   link_args: '-Wl,-z,now',
-  dependencies: [proto, dependency('threads')],
+  dependencies: [ipc, wrap, dependency('threads')],
   install: true,
   install_dir: get_option('libdir') / 'inspace',
 )

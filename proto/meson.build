@@ -2,17 +2,13 @@ proto_sources = files(
   'deframer.c',
   'endpoint.c',
   'framer.c',
-  'executable.c',
   'filter.c',
-  'hints.c',
   'mode_switch.c',
   'network.c',
   'offer.c',
   'option.c',
   'reason.c',
   'segment.c',
-  'request.c',
-  'settings.c',
   'syn_data.c',
 )
 subdir('client')

@@ -8,7 +8,7 @@
 #include "cli/forward/upgrade.h"
 #include "cli/output.h"
 #include "cli/resolve.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -3,7 +3,7 @@
 #include "cli/cli.h"
 #include "cli/forward/bridge.h"
 #include "cli/host.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <errno.h>
 #include <sys/epoll.h>

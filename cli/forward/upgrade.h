@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/forward/loop.h"
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 #include "proto/reason.h"
 
 struct upgrade {

@@ -1,7 +1,7 @@
 /* The daemon's side of the inspace command: sessions that began with CONTROL_ADMIN. */
 #pragma once
 
-#include "common/handshake.h"
+#include "ipc/handshake.h"
 #include "daemon/control/user.h"
 
 struct probe_observer {

@@ -1,7 +1,7 @@
 /* What admin.c, which carries messages, shares with request.c, which answers them. */
 #pragma once
 
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 #include "daemon/admin/admin.h"
 #include "daemon/daemon.h"
 

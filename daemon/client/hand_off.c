@@ -17,7 +17,7 @@ enum {
     ECHO_PATIENCE_MS = 8 * 1000, /* for four transmissions */
     WRITE_PATIENCE_MS = 120 * 1000,
     WAITING_DESCRIPTORS = 2,
-    FRAMED_MAX = CONTROL_PAYLOAD_MAX + OPENING_OVERHEAD,
+    FRAMED_MAX = FIRST_WRITE_MAX + OPENING_OVERHEAD,
 };
 
 struct hand_off {

@@ -203,7 +203,7 @@ static int store_syn_u(struct handshake *handshake, struct client_plan *plan,
     struct syn_data *syn_u = &plan->syn_u;
     size_t options_room = syn_u->prefix.size + syn_u->suffix.size + OWN_OPTIONS_MAX;
     size_t data_room = syn_data_size(syn_u) + options_padded_size(OWN_OPTIONS_MAX) +
-                       (plan->awaits_payload ? CONTROL_PAYLOAD_MAX : 0);
+                       (plan->awaits_payload ? FIRST_WRITE_MAX : 0);
     uint8_t *storage = g_try_malloc(options_room + size_min(data_room, plan->path_mss));
 
     if (!storage)

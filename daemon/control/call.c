@@ -9,7 +9,7 @@
 #include "daemon/forward/forward.h"
 #include "daemon/monitor.h"
 #include "daemon/server/server.h"
-#include "proto/request.h"
+#include "ipc/request.h"
 
 #include <errno.h>
 

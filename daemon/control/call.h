@@ -1,9 +1,9 @@
-/* One request from the library, from its arrival to its last reply (see proto/control.h). */
+/* One request from the library, from its arrival to its last reply (see ipc/control.h). */
 #pragma once
 
 #include "daemon/control/user.h"
 #include "proto/bytes.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 #include "proto/reason.h"
 
 #include <uv.h>

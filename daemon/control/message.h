@@ -2,7 +2,7 @@
 #pragma once
 
 #include "proto/bytes.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 #include <sys/socket.h>
 

@@ -6,14 +6,14 @@
 #include "daemon/control/message.h"
 #include "daemon/daemon.h"
 #include "daemon/monitor.h"
-#include "proto/request.h"
+#include "ipc/request.h"
 
 #include <errno.h>
 
 enum {
     BATCH = 8, /* messages from one session before the others get their turn */
     DRAIN_BATCHES = 64,
-    MESSAGE_MAX = sizeof(struct control_message) + CONTROL_PAYLOAD_MAX,
+    MESSAGE_MAX = sizeof(struct control_message) + FIRST_WRITE_MAX,
 };
 
 static bool is_closed(const struct session *session)

@@ -1,5 +1,5 @@
 /*
- * A listener's accept queue (see proto/control.h).
+ * A listener's accept queue (see ipc/control.h).
  *
  * The queue hangs up when the last process lets go of its far end, so the daemon cannot keep that
  * end to give to the next process that asks. It makes a new queue instead, and retires the old one:

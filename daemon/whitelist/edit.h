@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 #include "daemon/whitelist/whitelist.h"
 
 struct edit;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/config.h"
-#include "proto/hints.h"
+#include "ipc/hints.h"
 
 enum {
     ENTRY_SILENCES = 3, /* in a row, that demote an upgraded server */

@@ -1,7 +1,7 @@
-/* The daemon's end of proto/hints.h. */
+/* The daemon's end of ipc/hints.h. */
 #pragma once
 
-#include "proto/hints.h"
+#include "ipc/hints.h"
 
 struct publisher {
     struct hints *hints; /* NULL if there is no file: programs then ask the daemon every time */

@@ -1,11 +1,11 @@
 /*
  * What the daemon knows of servers (§3.1), by address and port. It is kept on disk, and published
- * to programs as the hints of proto/hints.h.
+ * to programs as the hints of ipc/hints.h.
  */
 #pragma once
 
 #include "daemon/config.h"
-#include "proto/hints.h"
+#include "ipc/hints.h"
 
 #include <uv.h>
 

@@ -1,8 +1,8 @@
-/* The library's end of the control protocol (proto/control.h). */
+/* The library's end of the control protocol (ipc/control.h). */
 #pragma once
 
 #include "preload/sock.h"
-#include "proto/control.h"
+#include "ipc/control.h"
 
 struct call {
     int channel; /* where replies arrive */

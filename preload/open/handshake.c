@@ -217,8 +217,8 @@ size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
     if (sock_phase(sock) != PHASE_DEFERRED)
         return 0;
 
-    uint8_t *copy = size > 0 ? scratch_take(CONTROL_PAYLOAD_MAX) : NULL;
-    struct bytes taken = {copy, copy ? size_min(size, CONTROL_PAYLOAD_MAX) : 0};
+    uint8_t *copy = size > 0 ? scratch_take(FIRST_WRITE_MAX) : NULL;
+    struct bytes taken = {copy, copy ? size_min(size, FIRST_WRITE_MAX) : 0};
     if (copy) {
         struct span from = *payload;
 

@@ -1,6 +1,6 @@
-/* What the daemon has published about servers (proto/hints.h). */
+/* What the daemon has published about servers (ipc/hints.h). */
 #pragma once
 
-#include "proto/hints.h"
+#include "ipc/hints.h"
 
 enum hint known_server(const struct endpoint *server);

@@ -1,7 +1,7 @@
 #include "preload/share/program.h"
 
 #include "preload/base/real.h"
-#include "proto/executable.h"
+#include "wrap/executable.h"
 
 #include <fcntl.h>
 #include <stdlib.h>

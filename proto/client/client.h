@@ -6,7 +6,7 @@
 
 #include "proto/client/leg.h"
 #include "proto/client/opening.h"
-#include "proto/hints.h"
+#include "proto/hint.h"
 #include "proto/reason.h"
 
 #define CLIENT_NEVER UINT64_MAX

@@ -1,7 +1,7 @@
 /* What the client puts in a SYN-U, and how a SYN/ACK-U leaves the stream to begin. */
 #pragma once
 
-#include "proto/control.h"
+#include "proto/stream_start.h"
 #include "proto/mode_switch.h"
 #include "proto/syn_data.h"
 
@@ -43,6 +43,6 @@ struct opening opening_begin(const struct syn_data *syn, const struct syn_data *
 struct bytes opening_put_echo(struct opening *opening, const struct syn_data *syn_ack,
                               uint8_t *out);
 
-/* Writes up to CONTROL_PAYLOAD_MAX octets as the stream wants them, adding OPENING_OVERHEAD at
+/* Writes up to FIRST_WRITE_MAX octets as the stream wants them, adding OPENING_OVERHEAD at
  * most. */
 struct bytes opening_put_payload(struct opening *opening, struct bytes payload, uint8_t *out);

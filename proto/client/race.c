@@ -298,7 +298,7 @@ size_t client_buffer_size(const struct client_plan *plan)
 
     if (size > capacity)
         return 0;
-    return plan->awaits_payload ? size_min(size + CONTROL_PAYLOAD_MAX, capacity) : size;
+    return plan->awaits_payload ? size_min(size + FIRST_WRITE_MAX, capacity) : size;
 }
 
 /* §2.1.1: the SYN-U, then the Ordinary SYN, back to back. */
@@ -333,7 +333,7 @@ void client_start(struct client *client, const struct client_plan *plan, const s
     client->upgraded = new_leg(client, plan->port);
     client_limit(client, CLIENT_SYN_RETRIES, 0);
     if (plan->awaits_payload)
-        wait_for(client, (uint64_t)CONTROL_PAYLOAD_WAIT_MS * MS, now);
+        wait_for(client, (uint64_t)FIRST_WRITE_WAIT_MS * MS, now);
     else
         send_syns(client, (struct bytes){0}, now);
 }

@@ -1,4 +1,4 @@
-"""The library's side of proto/control.h, so that the daemon can be tested alone."""
+"""The library's side of ipc/control.h, so that the daemon can be tested alone."""
 
 import dataclasses
 import errno

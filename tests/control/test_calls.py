@@ -1,4 +1,4 @@
-"""Sessions and calls: the contract of proto/control.h, and callers that break it."""
+"""Sessions and calls: the contract of ipc/control.h, and callers that break it."""
 
 import os
 import socket

@@ -46,7 +46,7 @@ static void end_open_call(void *call, uint32_t within_ms G_GNUC_UNUSED)
 
 static void take_payload(void *call G_GNUC_UNUSED, struct bytes payload)
 {
-    g_assert(payload.size <= CONTROL_PAYLOAD_MAX);
+    g_assert(payload.size <= FIRST_WRITE_MAX);
 }
 
 static void ignore(void *call G_GNUC_UNUSED)

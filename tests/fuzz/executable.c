@@ -1,5 +1,5 @@
 /* The input is every file's contents, so a script is also its own interpreter. */
-#include "proto/executable.h"
+#include "wrap/executable.h"
 #include "proto/bytes.h"
 #include "tests/fuzz/fuzzer.h"
 

@@ -15,7 +15,7 @@ fuzzers += {'settings': {}}
 
 foreach name, fuzzer : fuzzers
   sources = [name + '.c', fuzzer.get('sources', [])]
-  dependencies = [proto, fuzzer.get('dependencies', [])]
+  dependencies = [ipc, wrap, fuzzer.get('dependencies', [])]
   if get_option('fuzzers')
     executable('fuzz-' + name, sources, dependencies: dependencies, link_args: '-fsanitize=fuzzer')
   else

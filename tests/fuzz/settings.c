@@ -1,5 +1,5 @@
 /* The INSPACE_* variables: what is accepted is usable, and a refusal leaves the default. */
-#include "proto/settings.h"
+#include "wrap/settings.h"
 #include "tests/fuzz/fuzzer.h"
 
 #include <stdlib.h>

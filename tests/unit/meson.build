@@ -1,4 +1,4 @@
-# One cmocka program for each entry, linked with proto/. Subdirectories add entries like these:
+# One cmocka program for each entry, linked with proto/, ipc/ and wrap/. Subdirectories add entries like these:
 #
 #   unit_tests += {'option': {'sources': files('option.c')}}
 #   unit_tests += {'table': {'sources': files('table.c'), 'dependencies': [glib]}}
@@ -15,7 +15,7 @@ foreach name, unit : unit_tests
   program = executable(
     'test-' + name,
     unit['sources'],
-    dependencies: [cmocka, proto, unit.get('dependencies', [])],
+    dependencies: [cmocka, ipc, wrap, unit.get('dependencies', [])],
   )
   test(name, program, timeout: 300)
 endforeach

@@ -1,4 +1,4 @@
-#include "proto/executable.h"
+#include "wrap/executable.h"
 
 #include <link.h>
 #include <setjmp.h>

@@ -18,6 +18,7 @@
 #pragma once
 
 #include "proto/endpoint.h"
+#include "proto/stream_start.h"
 
 #define CONTROL_DEFAULT_SOCKET "/run/inspace/inspaced.sock"
 
@@ -26,8 +27,6 @@ enum {
     CONTROL_DATA_MAX = 65536,      /* octets that may follow any of the structures below */
     CONTROL_HEARTBEAT_MS = 200,    /* between REPLY_ALIVEs while a call is open */
     CONTROL_PATIENCE_MS = 700,     /* of silence, after which the library takes its socket back */
-    CONTROL_PAYLOAD_WAIT_MS = 200, /* the longest that REQUEST_AWAITS_PAYLOAD delays a SYN-U */
-    CONTROL_PAYLOAD_MAX = 16384,   /* in a CONTROL_PAYLOAD */
 };
 
 enum control_type {
@@ -127,14 +126,6 @@ enum reply_type {
     REPLY_NUDGE,     /* on an accept queue: whoever reads this accepts, so it should resume */
     REPLY_HELD,      /* on an accept queue: a SYN waits for a REQUEST_FORWARD with `ticket` */
     REPLY_FORWARDED, /* the socket is connected, and the client's connection is attached */
-};
-
-/* Where the handshake left one direction of an Upgraded Connection. */
-struct stream_start {
-    uint32_t payload;       /* received: waits, bare, in the socket. Sent: already written */
-    uint32_t bare;          /* A.4: octets of payload still to come before the first frame */
-    uint8_t shifted;        /* A.4: the first frame is still to come, and its options apply early */
-    uint8_t switch_message; /* the last ModeSwitch in this direction: enum switch_message */
 };
 
 /* REPLY_UPGRADED is followed by the peer's prefix and suffix options, as they arrived. */

@@ -1,4 +1,4 @@
-#include "proto/hints.h"
+#include "ipc/hints.h"
 
 #include <stdatomic.h>
 #include <string.h>

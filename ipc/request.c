@@ -1,4 +1,4 @@
-#include "proto/request.h"
+#include "ipc/request.h"
 
 #include "proto/option.h"
 

@@ -8,17 +8,10 @@
 #pragma once
 
 #include "proto/endpoint.h"
+#include "proto/hint.h"
 
 #define HINTS_SUFFIX ".hints"
 #define HINTS_MAGIC 0x31746E6968736E69ULL
-
-enum hint {
-    HINT_NONE,
-    HINT_UPGRADED,
-    HINT_LEGACY,
-    HINT_BLOCKED,
-    HINT_UNSAFE,
-};
 
 enum {
     HINTS_BUCKETS = 1 << 17,

@@ -1,4 +1,4 @@
-#include "proto/settings.h"
+#include "wrap/settings.h"
 
 #include <string.h>
 

@@ -1,4 +1,4 @@
-#include "common/admin_protocol.h"
+#include "ipc/admin_protocol.h"
 
 #include <errno.h>
 #include <sys/socket.h>

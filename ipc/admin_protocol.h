@@ -6,8 +6,8 @@
  */
 #pragma once
 
-#include "common/handshake.h"
-#include "proto/hints.h"
+#include "ipc/handshake.h"
+#include "ipc/hints.h"
 
 #include <stddef.h>
 
