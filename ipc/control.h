@@ -24,9 +24,9 @@
 
 enum {
     CONTROL_VERSION = 1,
-    CONTROL_DATA_MAX = 65536,      /* octets that may follow any of the structures below */
-    CONTROL_HEARTBEAT_MS = 200,    /* between REPLY_ALIVEs while a call is open */
-    CONTROL_PATIENCE_MS = 700,     /* of silence, after which the library takes its socket back */
+    CONTROL_DATA_MAX = 65536,   /* octets that may follow any of the structures below */
+    CONTROL_HEARTBEAT_MS = 200, /* between REPLY_ALIVEs while a call is open */
+    CONTROL_PATIENCE_MS = 700,  /* of silence, after which the library takes its socket back */
 };
 
 enum control_type {

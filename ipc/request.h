@@ -1,8 +1,8 @@
 /* Checks what the library sends the daemon (ipc/control.h), which may be anything. */
 #pragma once
 
-#include "proto/bytes.h"
 #include "ipc/control.h"
+#include "proto/bytes.h"
 #include "proto/reason.h"
 
 struct request {

@@ -1,5 +1,6 @@
 #include "preload/library.h"
 
+#include "ipc/control.h"
 #include "preload/base/process.h"
 #include "preload/base/real.h"
 #include "preload/log.h"
@@ -7,7 +8,6 @@
 #include "preload/share/inherit.h"
 #include "preload/share/self.h"
 #include "preload/sock.h"
-#include "ipc/control.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -1,8 +1,8 @@
 /* The daemon's side of the inspace command: sessions that began with CONTROL_ADMIN. */
 #pragma once
 
-#include "ipc/handshake.h"
 #include "daemon/control/user.h"
+#include "ipc/handshake.h"
 
 struct probe_observer {
     void (*step)(void *context, const struct probe_step *step);

@@ -1,9 +1,9 @@
 /* What admin.c, which carries messages, shares with request.c, which answers them. */
 #pragma once
 
-#include "ipc/admin_protocol.h"
 #include "daemon/admin/admin.h"
 #include "daemon/daemon.h"
+#include "ipc/admin_protocol.h"
 
 struct admin {
     struct daemon *daemon;

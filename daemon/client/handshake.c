@@ -276,10 +276,7 @@ int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_
         if (handshake->reservations[i].holder.local.port == repair->local.port)
             holder = &handshake->reservations[i].holder;
 
-    repair->port = holders_port_method(holders);
-    holder_step_aside(holders, holder, handshake->routing.device ? 0 : handshake->arrival_device);
-    int error = repair_connect(fd, facts, repair);
-    holder_release(holders, holder);
+    int error = holder_hand_off(holders, holder, fd, facts, *repair);
     if (error == 0 && handshake->fast_open && handshake->machine.outcome == CLIENT_UPGRADED)
         handshake->replay_port = repair->local.port;
     return error;
@@ -312,7 +309,6 @@ void handshake_receive(struct handshake *handshake, const struct segment *segmen
     if ((handshake->routing.device && device != handshake->routing.device) ||
         replay(handshake, segment))
         return;
-    handshake->arrival_device = device;
     if (handshake->events && handshake->events->segment)
         handshake->events->segment(handshake->owner, segment, false);
     client_receive(&handshake->machine, segment, handshake_now());

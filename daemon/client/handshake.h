@@ -29,7 +29,6 @@ struct handshake_request {
 struct handshake {
     struct client machine;
     struct routing routing;
-    int arrival_device; /* of the latest segment */
 
     /* Private. */
     struct clients *clients;

@@ -51,11 +51,6 @@ void holders_free(struct holders *pool)
     g_free(pool);
 }
 
-enum repair_port holders_port_method(const struct holders *pool)
-{
-    return pool->method;
-}
-
 static int family_of(const struct endpoint *endpoint)
 {
     return endpoint_is_v4(endpoint) ? AF_INET : AF_INET6;
@@ -160,12 +155,12 @@ int holder_reserve(struct holders *pool, struct holder *out, const struct endpoi
     return error;
 }
 
-/* To connect, two sockets with the same ends are distinct if just one is bound to a device. */
-void holder_step_aside(struct holders *pool, struct holder *holder, int device)
+int holder_hand_off(struct holders *pool, struct holder *holder, int fd,
+                    const struct socket_facts *facts, struct repair repair)
 {
-    holder->aside = device > 0 && sockopt_set(holder->fd, SOL_SOCKET, SO_BINDTOIFINDEX, device);
-    if (!holder->aside)
-        holder_release(pool, holder);
+    repair.port = pool->method;
+    holder_release(pool, holder);
+    return repair_connect(fd, facts, &repair);
 }
 
 void holder_release(struct holders *pool, struct holder *holder)
@@ -173,8 +168,7 @@ void holder_release(struct holders *pool, struct holder *holder)
     if (holder->fd < 0)
         return;
     if (holder->reusable && pool->idle[0]->len + pool->idle[1]->len < pool->most_idle &&
-        disconnect(holder) &&
-        (!holder->aside || sockopt_set(holder->fd, SOL_SOCKET, SO_BINDTOIFINDEX, 0)))
+        disconnect(holder))
         g_array_append_val(pool->idle[endpoint_is_v4(&holder->peer)], holder->fd);
     else
         close(holder->fd);

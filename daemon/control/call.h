@@ -2,8 +2,8 @@
 #pragma once
 
 #include "daemon/control/user.h"
-#include "proto/bytes.h"
 #include "ipc/control.h"
+#include "proto/bytes.h"
 #include "proto/reason.h"
 
 #include <uv.h>

@@ -1,8 +1,8 @@
 /* Messages on unix sockets whose other end is not trusted: nothing here blocks. */
 #pragma once
 
-#include "proto/bytes.h"
 #include "ipc/control.h"
+#include "proto/bytes.h"
 
 #include <sys/socket.h>
 

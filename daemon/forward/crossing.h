@@ -41,7 +41,6 @@ struct onward {
     struct socket_facts facts;
     struct routing routing;
     struct holder holder;
-    int arrival_device;
     int socket; /* -1 until it is connected */
 
     uint32_t isn;

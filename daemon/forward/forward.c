@@ -217,7 +217,6 @@ void forward_hear_target(struct forwards *forwards, const struct segment *segmen
     if (!crossing || !endpoint_equal(&segment->destination, &crossing->onward.ends.local) ||
         (crossing->onward.routing.device && device != crossing->onward.routing.device))
         return;
-    crossing->onward.arrival_device = device;
     crossing_on_answer(crossing, segment);
 }
 

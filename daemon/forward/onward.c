@@ -158,7 +158,6 @@ bool onward_connect(struct crossing *crossing, struct bytes first)
         .local = onward->ends.local,
         .peer = onward->ends.peer,
         .scope_id = (uint32_t)onward->routing.device,
-        .port = holders_port_method(holders),
         .terms = onward->terms,
         .timestamp = timestamp_now(crossing),
         .send_next = onward->answer.ack + (uint32_t)first.size,
@@ -172,12 +171,9 @@ bool onward_connect(struct crossing *crossing, struct bytes first)
     onward->socket = call_take_socket(crossing->call);
     if (onward->socket < 0)
         return false;
-    holder_step_aside(holders, &onward->holder,
-                      onward->routing.device ? 0 : onward->arrival_device);
 
-    int error = repair_connect(onward->socket, &onward->facts, &repair);
+    int error = holder_hand_off(holders, &onward->holder, onward->socket, &onward->facts, repair);
 
-    holder_release(holders, &onward->holder);
     if (error == EBUSY)
         user_cut_off(crossing->call->user);
     return error == 0;

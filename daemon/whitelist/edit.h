@@ -6,8 +6,8 @@
  */
 #pragma once
 
-#include "ipc/admin_protocol.h"
 #include "daemon/whitelist/whitelist.h"
+#include "ipc/admin_protocol.h"
 
 struct edit;
 

@@ -1,8 +1,8 @@
 /* The library's end of the control protocol (ipc/control.h). */
 #pragma once
 
-#include "preload/sock.h"
 #include "ipc/control.h"
+#include "preload/sock.h"
 
 struct call {
     int channel; /* where replies arrive */

@@ -1,8 +1,8 @@
 /* What the client puts in a SYN-U, and how a SYN/ACK-U leaves the stream to begin. */
 #pragma once
 
-#include "proto/stream_start.h"
 #include "proto/mode_switch.h"
+#include "proto/stream_start.h"
 #include "proto/syn_data.h"
 
 enum {

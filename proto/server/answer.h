@@ -1,9 +1,9 @@
 /* The SYN/ACK-U for a SYN-U, and the connection that the two describe. */
 #pragma once
 
-#include "proto/stream_start.h"
 #include "proto/server/mac.h"
 #include "proto/server/opening.h"
+#include "proto/stream_start.h"
 
 /* All that a listener brings to one handshake. */
 struct responder {
