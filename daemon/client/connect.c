@@ -1,6 +1,7 @@
 #include "daemon/client/connect.h"
 
 #include "daemon/client/fast_open.h"
+#include "daemon/control/linger.h"
 #include "daemon/monitor.h"
 #include "daemon/whitelist/whitelist.h"
 
@@ -36,6 +37,17 @@ static void refuse(struct call *call, struct handshake_report report, enum reaso
         call_decline(call, reason);
 }
 
+int connect_take_socket(struct connect *connect)
+{
+    int socket = connect->socket;
+
+    if (socket < 0)
+        return call_take_socket(connect->call);
+    connect->socket = -1;
+    user_refund(connect->call->user, 1);
+    return socket;
+}
+
 /* Frees all but the call. */
 static void connect_free(struct connect *connect)
 {
@@ -43,6 +55,8 @@ static void connect_free(struct connect *connect)
         handshake_release(connect->handshake);
     if (connect->hand_off)
         hand_off_abort(connect->hand_off);
+    if (connect->socket >= 0)
+        close_foreign(connect_take_socket(connect));
     if (connect->payload)
         g_bytes_unref(connect->payload);
     connect->call->user->connects--;
@@ -98,7 +112,8 @@ void connects_stop(struct clients *clients)
 {
     while (clients->connects.head) {
         struct connect *connect = clients->connects.head->data;
-        bool began = connect->hand_off && hand_off_has_written(connect->hand_off);
+        bool began =
+            connect->socket >= 0 || (connect->hand_off && hand_off_has_written(connect->hand_off));
 
         connect_fail(connect, REASON_NO_DAEMON, began ? ECONNRESET : 0);
     }
@@ -157,6 +172,24 @@ static void on_want_port(void *owner, uint32_t within_ms)
     handshake_advance(connect->handshake);
 }
 
+/*
+ * The server may act on a SYN-U that has a cookie. So the socket is ours before that goes, or the
+ * library could take it back, should we stop, and send the request again.
+ */
+static bool commit_to_payload(struct connect *connect)
+{
+    if (!user_charge(connect->call->user, 1)) {
+        connect_decline(connect, REASON_DAEMON_FULL);
+        return false;
+    }
+    connect->socket = call_take_socket(connect->call);
+    if (connect->socket >= 0)
+        return true;
+    user_refund(connect->call->user, 1);
+    connect_drop(connect);
+    return false;
+}
+
 static void on_payload(void *owner, struct bytes payload)
 {
     struct connect *connect = owner;
@@ -167,7 +200,8 @@ static void on_payload(void *owner, struct bytes payload)
         connect->payload = g_bytes_new_take(copy, payload.size);
     }
     connect->has_payload = true;
-    if (!connect->handshake)
+    if (!connect->handshake ||
+        (copy && connect->handshake->has_cookie && !commit_to_payload(connect)))
         return;
     client_offer_payload(&connect->handshake->machine, connect_payload(connect), handshake_now());
     handshake_advance(connect->handshake);
@@ -264,6 +298,14 @@ static struct handshake *shake_hands(struct connect *connect, struct client_plan
         request.plan.prefer = INSPACE_PREFER_SPACE;
     if (!request.routing.device && endpoint_is_link_local(&plan.peer))
         request.routing.device = (int)asked->scope_id;
+
+    struct handshake *handshake = handshake_start(connect->clients, &request);
+    if (handshake || errno != EADDRNOTAVAIL || !request.own.fast_open)
+        return handshake;
+
+    /* An early reply needs one of the ports that may be bound. Without the cookie, none comes. */
+    request.own.fast_open_cookie = (struct bytes){0};
+    request.any_port = true;
     return handshake_start(connect->clients, &request);
 }
 
@@ -277,6 +319,7 @@ static struct connect *connect_new(struct call *call, const struct socket_facts 
     *connect = (struct connect){
         .clients = call->daemon->clients,
         .call = call,
+        .socket = -1,
         .facts = *facts,
         .report = report_of(call),
         .started_at = handshake_now(),

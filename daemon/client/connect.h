@@ -6,6 +6,7 @@
 struct connect {
     struct clients *clients;
     struct call *call;
+    int socket; /* -1 while the library can still take it back */
     struct socket_facts facts;
     struct handshake_report report;
     uint64_t started_at;
@@ -27,6 +28,9 @@ bool hand_off_has_written(const struct hand_off *hand_off);
 
 /* Resets the connection, and leaves the socket as it came. */
 void hand_off_abort(struct hand_off *hand_off);
+
+/* The program's socket, to be closed by the caller, or -1 if the library has taken it back. */
+int connect_take_socket(struct connect *connect);
 
 /* For a connect that outlasts its handshake, which `port` has won. */
 void connect_end_handshake(struct connect *connect, uint16_t port);

@@ -279,19 +279,19 @@ static int repair_socket(struct hand_off *hand_off, const struct client_winner *
     return handshake_hand_off(connect->handshake, hand_off->socket, &connect->facts, &repair);
 }
 
-static void report_failure(struct connect *connect, int error)
+/* Payload that the server has acknowledged must not be sent again on another connection. */
+static void report_failure(struct connect *connect, int error, bool payload_was_taken)
 {
     struct user *user = connect->call->user;
 
     client_cancel(&connect->handshake->machine);
-    if (error != EBUSY) {
-        connect_decline(connect, REASON_HAND_OFF_FAILED);
-        return;
+    if (error == EBUSY) {
+        daemon_log("user %u changed a socket during its hand-off, and gets plain TCP for a minute",
+                   user->uid);
+        user_cut_off(user);
     }
-    daemon_log("user %u changed a socket during its hand-off, and gets plain TCP for a minute",
-               user->uid);
-    user_cut_off(user);
-    connect_fail(connect, REASON_HAND_OFF_FAILED, ECONNABORTED);
+    connect_fail(connect, REASON_HAND_OFF_FAILED,
+                 error == EBUSY || payload_was_taken ? ECONNABORTED : 0);
 }
 
 static struct hand_off hand_off_of(struct connect *connect, const struct client_winner *winner)
@@ -300,7 +300,7 @@ static struct hand_off hand_off_of(struct connect *connect, const struct client_
 
     return (struct hand_off){
         .connect = connect,
-        .socket = call_take_socket(connect->call),
+        .socket = connect_take_socket(connect),
         .reply.type = machine->outcome == CLIENT_UPGRADED ? REPLY_UPGRADED : REPLY_ORDINARY,
         .reply.reason = machine->reason,
         .reply.local = winner->local,
@@ -333,7 +333,7 @@ void hand_off_begin(struct connect *connect)
     int error = repair_socket(&hand_off, &winner, echo);
     if (error != 0) {
         close_foreign(hand_off.socket);
-        report_failure(connect, error);
+        report_failure(connect, error, winner.opening.sent.payload > 0);
         return;
     }
     client_acknowledge(machine, &winner, echo);

@@ -30,8 +30,10 @@ static int hold_port(struct handshake *handshake, const struct endpoint *source,
                      struct reservation *reservation)
 {
     struct clients *clients = handshake->clients;
-    int error = holder_reserve(clients->holders, &reservation->holder, source, &handshake->peer,
-                               &handshake->routing);
+    int error = holder_reserve(
+        clients->holders, &reservation->holder, source, &handshake->peer, &handshake->routing,
+        handshake->reserved == 0 && handshake->fast_open && !handshake->any_port ? EARLY_REPLY
+                                                                                 : EARLY_NONE);
 
     if (error != 0)
         return error;
@@ -187,6 +189,8 @@ static struct handshake *handshake_new(struct clients *clients,
         .source = request->facts->local,
         .peer = request->plan.peer,
         .fast_open = request->own.fast_open,
+        .has_cookie = request->own.fast_open && request->own.fast_open_cookie.size > 0,
+        .any_port = request->any_port,
         .link.data = handshake,
     };
     uv_timer_init(clients->daemon->loop, &handshake->timer);
@@ -266,6 +270,17 @@ enum reason handshake_failure(int error)
     }
 }
 
+/* RFC 7413: a server that hands out a first cookie keeps the payload until our ACK. */
+static enum early_segments early_segments(const struct handshake *handshake)
+{
+    const struct client *machine = &handshake->machine;
+
+    if (handshake->fast_open && machine->outcome == CLIENT_UPGRADED &&
+        (handshake->has_cookie || opening_fast_open_cookie(&machine->answer).size == 0))
+        return EARLY_REPLY;
+    return client_may_be_answered_again(machine, handshake_now()) ? EARLY_DUPLICATE : EARLY_NONE;
+}
+
 int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_facts *facts,
                        struct repair *repair)
 {
@@ -276,8 +291,9 @@ int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_
         if (handshake->reservations[i].holder.local.port == repair->local.port)
             holder = &handshake->reservations[i].holder;
 
-    int error = holder_hand_off(holders, holder, fd, facts, *repair);
-    if (error == 0 && handshake->fast_open && handshake->machine.outcome == CLIENT_UPGRADED)
+    enum early_segments early = early_segments(handshake);
+    int error = holder_hand_off(holders, holder, fd, facts, *repair, early);
+    if (error == 0 && early == EARLY_REPLY)
         handshake->replay_port = repair->local.port;
     return error;
 }

@@ -19,6 +19,7 @@ struct handshake_request {
     struct routing routing;
     struct client_plan plan; /* but for what the path decides: port, MSS, offer, window, buffer */
     struct own_options own;  /* to follow the plan's suffix options */
+    bool any_port;           /* even one that cannot be guarded against an early reply */
     unsigned syn_retries;
     uint32_t timeout_ms;
 
@@ -41,6 +42,8 @@ struct handshake {
     unsigned reserved;
     enum hint taught;
     bool fast_open;
+    bool has_cookie; /* of Fast Open, so the server may act on the SYN-U */
+    bool any_port;
     uint16_t replay_port; /* 0 unless a Fast Open reply may have come before the hand-off */
     unsigned replayed;
     uint8_t *storage; /* the SYN-U's options and data */

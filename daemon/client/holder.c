@@ -1,23 +1,26 @@
 #include "daemon/client/holder.h"
 
+#include "daemon/net/guard.h"
 #include "daemon/net/sockopt.h"
 
 #include <errno.h>
 #include <glib.h>
-#include <linux/filter.h>
 #include <netinet/tcp.h>
 #include <string.h>
 #include <unistd.h>
 
 enum {
     BINDABLE_SHARE = 4,
-    BINDABLE_TRIES = 32,
+    BINDABLE_TRIES = 64,
+    STRAY_BINDS_PER_SECOND = 32,
 };
 
 struct holders {
     GArray *idle[2]; /* of descriptors, by "is IPv4" */
     unsigned most_idle;
     enum repair_port method;
+    gint64 second;
+    unsigned stray_binds; /* in that second, of ports outside the share */
 };
 
 static enum repair_port detect_port_method(void)
@@ -56,15 +59,6 @@ static int family_of(const struct endpoint *endpoint)
     return endpoint_is_v4(endpoint) ? AF_INET : AF_INET6;
 }
 
-static bool silence(int fd)
-{
-    struct sock_filter drop = BPF_STMT(BPF_RET | BPF_K, 0);
-    struct sock_fprog program = {1, &drop};
-
-    return sockopt_set(fd, IPPROTO_TCP, TCP_REPAIR, TCP_REPAIR_ON) &&
-           setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
-}
-
 /* Whatever can change the route, and so the local address. */
 static bool configure(int fd, const struct endpoint *source, const struct routing *routing,
                       bool ipv4)
@@ -93,7 +87,8 @@ static bool obtain(struct holders *pool, struct holder *holder, const struct end
         return true;
     }
     holder->fd = socket(family_of(&holder->peer), SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    return holder->fd >= 0 && silence(holder->fd) && configure(holder->fd, source, routing, ipv4);
+    return holder->fd >= 0 && sockopt_set(holder->fd, IPPROTO_TCP, TCP_REPAIR, TCP_REPAIR_ON) &&
+           guard_mute(holder->fd) && configure(holder->fd, source, routing, ipv4);
 }
 
 static bool disconnect(const struct holder *holder)
@@ -114,22 +109,21 @@ static bool connect_once(struct holder *holder)
 }
 
 /*
- * A bound port is closed to every connect on the host until its TIME_WAIT is over. So only a share
- * of the range is ever bound: as that fills, the kernel stops offering ports from it. It hands out
- * ports of one parity first, hence the halving. Nor may the handshake be with itself.
+ * Binding is kept to a share of the range: as that fills, the kernel stops offering ports from it.
+ * It hands out ports of one parity first, hence the halving.
  */
-static bool is_acceptable(const struct holders *pool, const struct holder *holder)
+static bool is_bindable(const struct holder *holder)
 {
-    return !endpoint_equal(&holder->local, &holder->peer) &&
-           (pool->method == REPAIR_PORT_RANGE || holder->local.port / 2 % BINDABLE_SHARE == 0);
+    return holder->local.port / 2 % BINDABLE_SHARE == 0;
 }
 
-static bool choose_port(const struct holders *pool, struct holder *holder)
+/* A handshake may not be with itself. */
+static bool choose_port(struct holder *holder, bool to_bind)
 {
     for (int tries = 0; tries < BINDABLE_TRIES; tries++) {
         if (!connect_once(holder))
             return false;
-        if (is_acceptable(pool, holder))
+        if (!endpoint_equal(&holder->local, &holder->peer) && (!to_bind || is_bindable(holder)))
             return true;
         disconnect(holder);
     }
@@ -138,16 +132,18 @@ static bool choose_port(const struct holders *pool, struct holder *holder)
 }
 
 int holder_reserve(struct holders *pool, struct holder *out, const struct endpoint *source,
-                   const struct endpoint *peer, const struct routing *routing)
+                   const struct endpoint *peer, const struct routing *routing,
+                   enum early_segments early)
 {
     *out = (struct holder){
         .peer = *peer,
+        .device = routing->device,
         .reusable =
             endpoint_is_unspecified(source) && !routing->mark && !routing->device && !routing->tos,
     };
     if (!obtain(pool, out, source, routing))
         out->reusable = false;
-    else if (choose_port(pool, out))
+    else if (choose_port(out, pool->method == REPAIR_PORT_BOUND || early == EARLY_REPLY))
         return 0;
 
     int error = errno;
@@ -155,12 +151,33 @@ int holder_reserve(struct holders *pool, struct holder *out, const struct endpoi
     return error;
 }
 
-int holder_hand_off(struct holders *pool, struct holder *holder, int fd,
-                    const struct socket_facts *facts, struct repair repair)
+/* A duplicate cannot be foreseen when the port is chosen, so a few may lie outside the share. */
+static bool may_bind_stray(struct holders *pool)
 {
-    repair.port = pool->method;
+    gint64 second = g_get_monotonic_time() / G_USEC_PER_SEC;
+
+    if (second != pool->second)
+        pool->stray_binds = 0;
+    pool->second = second;
+    return pool->stray_binds++ < STRAY_BINDS_PER_SECOND;
+}
+
+int holder_hand_off(struct holders *pool, struct holder *holder, int fd,
+                    const struct socket_facts *facts, struct repair repair,
+                    enum early_segments early)
+{
+    bool wants_guard = early != EARLY_NONE && (is_bindable(holder) || may_bind_stray(pool));
+    int guard = wants_guard ? guard_port(&holder->local, holder->device) : -1;
+
+    /* Without one it is still likely to succeed, and otherwise ends in a reset. */
+    repair.port = guard >= 0 ? REPAIR_PORT_BOUND : pool->method;
+    repair.mute = early != EARLY_NONE;
     holder_release(pool, holder);
-    return repair_connect(fd, facts, &repair);
+
+    int error = repair_connect(fd, facts, &repair);
+    if (guard >= 0)
+        close(guard);
+    return error;
 }
 
 void holder_release(struct holders *pool, struct holder *holder)

@@ -43,6 +43,7 @@ struct onward {
     struct holder holder;
     int socket; /* -1 until it is connected */
 
+    unsigned transmissions; /* of the SYN */
     uint32_t isn;
     uint32_t timestamp_offset;
     struct offer offer;

@@ -61,6 +61,26 @@ static enum reason plan_syn(struct crossing *crossing)
     return REASON_NONE;
 }
 
+/* §2.3.1.1: a target that takes payload may reply at once. */
+static enum early_segments early_segments(const struct crossing *crossing)
+{
+    struct syn_data syn;
+
+    if (syn_data_decode(crossing->syn.segment.data, &syn) == SYN_DATA_UPGRADED &&
+        syn.payload.size > 0)
+        return EARLY_REPLY;
+    return crossing->onward.transmissions > 1 ? EARLY_DUPLICATE : EARLY_NONE;
+}
+
+static bool reserve_port(struct crossing *crossing, enum early_segments early)
+{
+    struct onward *onward = &crossing->onward;
+
+    return holder_reserve(daemon_of(crossing)->clients->holders, &onward->holder,
+                          &onward->facts.local, &crossing->call->request.peer, &onward->routing,
+                          early) == 0;
+}
+
 enum reason onward_open(struct crossing *crossing, int socket)
 {
     struct onward *onward = &crossing->onward;
@@ -69,8 +89,7 @@ enum reason onward_open(struct crossing *crossing, int socket)
 
     if (reason != REASON_NONE)
         return reason;
-    if (holder_reserve(daemon->clients->holders, &onward->holder, &onward->facts.local,
-                       &crossing->call->request.peer, &onward->routing) != 0)
+    if (!reserve_port(crossing, early_segments(crossing)) && !reserve_port(crossing, EARLY_NONE))
         return REASON_UNREACHABLE;
     onward->ends = (struct crossing_ends){onward->holder.local, onward->holder.peer};
     onward->socket = -1;
@@ -107,6 +126,7 @@ void onward_send_syn(struct crossing *crossing)
     struct onward *onward = &crossing->onward;
     uint8_t options[SEGMENT_OPTIONS_MAX];
 
+    onward->transmissions++;
     onward->offer.timestamp = timestamp_now(crossing);
     send_to_target(crossing, (struct segment){
                                  .seq = onward->isn,
@@ -168,11 +188,14 @@ bool onward_connect(struct crossing *crossing, struct bytes first)
         .report_ack = first.size > 0,
     };
 
+    enum early_segments early = early_segments(crossing);
+
     onward->socket = call_take_socket(crossing->call);
     if (onward->socket < 0)
         return false;
 
-    int error = holder_hand_off(holders, &onward->holder, onward->socket, &onward->facts, repair);
+    int error =
+        holder_hand_off(holders, &onward->holder, onward->socket, &onward->facts, repair, early);
 
     if (error == EBUSY)
         user_cut_off(crossing->call->user);

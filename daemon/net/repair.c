@@ -1,5 +1,6 @@
 #include "daemon/net/repair.h"
 
+#include "daemon/net/guard.h"
 #include "daemon/net/sockopt.h"
 #include "proto/option.h"
 
@@ -207,8 +208,13 @@ static void disconnect(int fd)
 
 int repair_connect(int fd, const struct socket_facts *facts, const struct repair *repair)
 {
+    if (repair->mute && !guard_mute(fd))
+        return errno;
+
     int error = build(fd, facts, repair) ? 0 : errno;
 
+    if (repair->mute && !guard_unmute(fd) && error == 0)
+        error = errno;
     if (error == 0 && !facts->unshared)
         error = check_outcome(fd, facts, repair);
     if (error == 0)

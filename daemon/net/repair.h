@@ -4,7 +4,7 @@
 #include "daemon/net/inspect.h"
 
 enum repair_port {
-    REPAIR_PORT_BOUND, /* bind: for a server, or a client before Linux 6.3 */
+    REPAIR_PORT_BOUND, /* bind, which needs no other socket to leave the port */
     REPAIR_PORT_RANGE, /* IP_LOCAL_PORT_RANGE, which leaves the port shareable. Free it first */
 };
 
@@ -13,6 +13,7 @@ struct repair {
     struct endpoint peer;
     uint32_t scope_id;
     enum repair_port port;
+    bool mute; /* drop segments until it is whole: one that got in would stop the repair */
     struct terms terms;
     uint32_t timestamp;      /* our clock now: see secret_clocks */
     uint32_t send_next;      /* follows all that we have sent, `unacknowledged` included */

@@ -122,6 +122,9 @@ struct client_winner {
 /* For CLIENT_UPGRADED, call it while the segment that decided so is still there. */
 struct client_winner client_winner(const struct client *client, uint64_t now);
 
+/* Whether the winner's SYN/ACK may be on its way once more. */
+bool client_may_be_answered_again(const struct client *client, uint64_t now);
+
 /* Completes the handshake, with `frame` on the ACK: see opening_put_echo. */
 void client_acknowledge(struct client *client, const struct client_winner *winner,
                         struct bytes frame);

@@ -1,6 +1,10 @@
 /* What a finished handshake has come to. */
 #include "proto/client/client.h"
 
+enum {
+    SERVER_RTO_MIN_US = 500 * 1000, /* no server repeats a SYN/ACK unasked before this */
+};
+
 enum hint client_lesson(const struct client *client)
 {
     if (client->verdict == REASON_UNSAFE)
@@ -56,6 +60,14 @@ struct client_winner client_winner(const struct client *client, uint64_t now)
         winner.opening = opening_begin(&syn, &client->answer);
     }
     return winner;
+}
+
+bool client_may_be_answered_again(const struct client *client, uint64_t now)
+{
+    const struct leg *leg =
+        client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
+
+    return leg->transmissions > 1 || now - leg->first_sent_at >= SERVER_RTO_MIN_US;
 }
 
 void client_acknowledge(struct client *client, const struct client_winner *winner,
