@@ -13,7 +13,7 @@ from harness import build, namespace
 
 from . import calls, handshakes, page, rates, scale
 from .results import Effort, Invalid, Row
-from .tables import LAYOUTS, table
+from .tables import LAYOUTS, table, targets
 
 MEASURES: dict[str, Callable[[Effort], Iterator[Row]]] = {
     measure.__name__: measure for measure in (
@@ -85,9 +85,11 @@ def main() -> None:
         namespace.isolate()
         arguments.samples.mkdir(exist_ok=True)
         taken = [take(name, effort, arguments.samples) for name in arguments.measures or MEASURES]
+        rows = [row for each in taken for row in each]
         for kind in LAYOUTS:
-            if text := table(kind, [row for rows in taken for row in rows]):
+            if text := table(kind, rows):
                 print(f"\n{text}")
+        print(f"\n{targets(rows)}", file=sys.stderr)
         if arguments.update:
             update(arguments.page, arguments.samples)
     except (OSError, ValueError) as error:

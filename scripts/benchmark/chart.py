@@ -6,7 +6,7 @@ from html import escape
 from .results import CONTENDERS, HAPROXY, INSPACE, MPTCPIZE, Row
 
 COLOURS = {INSPACE: "#0b6bcb", MPTCPIZE: "#e0a030", HAPROXY: "#9aa3ad"}
-INK, GRID, TARGET = "#1f2328", "#e1e4e8", "#cf222e"
+INK, GRID = "#1f2328", "#e1e4e8"
 WIDTH, LEFT, RIGHT, TOP, BOTTOM = 860, 290, 60, 64, 32
 BAR, GAP = 14, 12
 SCALE_END = 1.25
@@ -42,8 +42,6 @@ def draw_row(row: Row, top: int) -> Iterator[str]:
         weight = "bold" if contender == INSPACE else "normal"
         yield text(WIDTH - RIGHT + 12, y + BAR - 3, f"{ratio.median:.2f}",
                    f'font-size="11" font-weight="{weight}"')
-    if row.must is not None:
-        yield line(x_of(row.must), top - 3, x_of(row.must), top + BAR + 1, TARGET, 2)
 
 
 def draw_legend() -> Iterator[str]:
@@ -53,10 +51,8 @@ def draw_legend() -> Iterator[str]:
         yield box(x, 36, 12, 12, colour)
         yield text(x + 17, 46, contender)
         x += 95
-    yield line(x + 6, 33, x + 6, 51, TARGET, 2)
-    yield text(x + 17, 46, "must reach")
-    yield line(x + 105, 42, x + 123, 42, INK)
-    yield text(x + 129, 46, "quartiles")
+    yield line(x, 42, x + 18, 42, INK)
+    yield text(x + 24, 46, "quartiles")
 
 
 def draw_scale(bottom: int) -> Iterator[str]:

@@ -34,15 +34,12 @@ def rate_cells(row: Row) -> list[str]:
         row.title,
         f"{quantity(rounded, row.unit)} ±{(plain.high - plain.low) / 2 / plain.median:.0%}",
         *(ratio(row, contender) for contender in CONTENDERS[1:]),
-        *("" if target is None else f"{target:.2f}" for target in (row.must, row.aim)),
-        row.verdict(),
     ]
 
 
 def limit_cells(row: Row) -> list[str]:
     own = row.summary(INSPACE)
-    most = "" if row.must is None else figure(row.must)
-    return [row.title, quantity(own.median, row.unit) + spread(own), most, row.verdict()]
+    return [row.title, quantity(own.median, row.unit) + spread(own)]
 
 
 def cost_cells(row: Row) -> list[str]:
@@ -52,8 +49,8 @@ def cost_cells(row: Row) -> list[str]:
 
 
 LAYOUTS: dict[str, tuple[list[str], Callable[[Row], list[str]]]] = {
-    "rate": (["Measure", "Plain TCP", *CONTENDERS[1:], "Must", "Aim", "Result"], rate_cells),
-    "limit": (["Measure", INSPACE, "At most", "Result"], limit_cells),
+    "rate": (["Measure", "Plain TCP", *CONTENDERS[1:]], rate_cells),
+    "limit": (["Measure", INSPACE], limit_cells),
     "cost": (["Work", "Unit", "Plain TCP", INSPACE, "Added"], cost_cells),
 }
 
@@ -67,6 +64,22 @@ def table(kind: str, rows: list[Row]) -> str:
     for line, above in reversed(list(zip(body[1:], body))):
         if line[0] == above[0] and kind == "cost":
             line[0] = ""
+    return markdown(headings, body)
+
+
+def targets(rows: list[Row]) -> str:
+    """For whoever runs the benchmark. The manual has only the figures."""
+    body = [
+        [row.title,
+         ratio(row, INSPACE) if row.kind == "rate" else figure(row.summary(INSPACE).median),
+         *("" if target is None else figure(target) for target in (row.must, row.aim)),
+         row.verdict()]
+        for row in rows if row.must is not None
+    ]
+    return markdown(["Target", INSPACE, "Must", "Aim", "Result"], body) if body else ""
+
+
+def markdown(headings: list[str], body: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(headings, *body)]
     lines = [headings, ["-" * width for width in widths], *body]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
