@@ -1,5 +1,6 @@
 /* inspaced: its command line, its signals, and what it tells systemd. */
-#include "daemon/daemon.h"
+#include "daemon/base/log.h"
+#include "daemon/service/daemon.h"
 #include "ipc/control.h"
 
 #include <locale.h>

@@ -5,14 +5,17 @@ daemon_dependencies = [
   dependency('libuv'),
 ]
 
-daemon_sources = files('config.c', 'confine.c', 'daemon.c', 'monitor.c', 'privilege.c')
-subdir('admin')
-subdir('client')
-subdir('control')
-subdir('forward')
+# The layers, lowest first. Each includes only those before it.
+daemon_sources = []
+subdir('base')
 subdir('net')
-subdir('server')
 subdir('whitelist')
+subdir('control')
+subdir('client')
+subdir('server')
+subdir('forward')
+subdir('admin')
+subdir('service')
 
 # All but main, for unit tests and fuzzers to link too.
 daemon = declare_dependency(

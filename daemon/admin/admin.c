@@ -1,6 +1,9 @@
-#include "daemon/admin/session.h"
+#include "daemon/admin/admin.h"
+
+#include "daemon/admin/request.h"
+#include "daemon/base/handle.h"
+#include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
-#include "daemon/monitor.h"
 
 #include <errno.h>
 
@@ -13,26 +16,9 @@ static void end_session(struct admin_session *session)
 {
     admin_abandon(session);
     g_queue_unlink(&session->admin->sessions, &session->link);
-    uv_close((uv_handle_t *)&session->poll, daemon_free_handle_data);
+    uv_close((uv_handle_t *)&session->poll, handle_free_data);
     close_foreign(session->fd);
     user_refund(session->user, 1);
-}
-
-void admin_reply(struct admin_session *session, enum admin_type type, const void *items,
-                 size_t count)
-{
-    if (!admin_message_send(session->fd, type, items, count))
-        shutdown(session->fd, SHUT_RDWR);
-}
-
-void admin_finish(struct admin_session *session, enum admin_verdict verdict, uint32_t changed,
-                  const char *message)
-{
-    struct admin_done done = {.verdict = verdict, .changed = changed};
-
-    g_strlcpy(done.message, message ? message : "", sizeof done.message);
-    admin_reply(session, ADMIN_DONE, &done, 1);
-    session->busy = false;
 }
 
 /* False if the session is to end. */
@@ -68,13 +54,6 @@ static void on_ready(uv_poll_t *poll, int status, int events)
         session->when_writable(session);
 }
 
-void admin_when_writable(struct admin_session *session, void (*writer)(struct admin_session *))
-{
-    if (writer != session->when_writable)
-        uv_poll_start(&session->poll, UV_READABLE | (writer ? UV_WRITABLE : 0), on_ready);
-    session->when_writable = writer;
-}
-
 static unsigned count_sessions(const struct admin *admin, const struct user *user)
 {
     unsigned count = 0;
@@ -88,7 +67,7 @@ void admin_adopt(struct admin *admin, int fd, struct user *user)
 {
     struct admin_session *session = g_try_new0(struct admin_session, 1);
 
-    if (!session || uv_poll_init(admin->daemon->loop, &session->poll, fd) < 0) {
+    if (!session || uv_poll_init(admin->loop, &session->poll, fd) < 0) {
         g_free(session);
         close_foreign(fd);
         user_refund(user, 1);
@@ -97,6 +76,7 @@ void admin_adopt(struct admin *admin, int fd, struct user *user)
     session->admin = admin;
     session->user = user;
     session->fd = fd;
+    session->on_ready = on_ready;
     session->poll.data = session;
     session->link.data = session;
     g_queue_push_tail_link(&admin->sessions, &session->link);
@@ -108,11 +88,18 @@ void admin_adopt(struct admin *admin, int fd, struct user *user)
     }
 }
 
-struct admin *admin_new(struct daemon *daemon, struct prober prober)
+struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whitelist *whitelist,
+                        struct prober prober)
 {
     struct admin *admin = g_new(struct admin, 1);
 
-    *admin = (struct admin){.daemon = daemon, .prober = prober, .started_ms = uv_now(daemon->loop)};
+    *admin = (struct admin){
+        .loop = loop,
+        .config = config,
+        .whitelist = whitelist,
+        .prober = prober,
+        .started_ms = uv_now(loop),
+    };
     monitor_watch(admin_tell_watchers, admin);
     return admin;
 }

@@ -1,26 +1,12 @@
 /* The daemon's side of the inspace command: sessions that began with CONTROL_ADMIN. */
 #pragma once
 
+#include "daemon/client/probe.h"
 #include "daemon/control/user.h"
-#include "ipc/handshake.h"
+#include "daemon/whitelist/whitelist.h"
 
-struct probe_observer {
-    void (*step)(void *context, const struct probe_step *step);
-    void (*done)(void *context, const struct probe_result *result); /* the probe is then gone */
-    void *context;
-};
-
-/*
- * Runs a Dual Handshake whatever the whitelist says, resets both halves, and teaches the whitelist.
- * `start` may call the observer before it returns, and returns NULL if it has called `done`.
- */
-struct prober {
-    void *(*start)(struct user *user, const struct endpoint *server, uint32_t scope_id,
-                   const struct probe_observer *observer);
-    void (*cancel)(void *probe); /* the observer hears no more */
-};
-
-struct admin *admin_new(struct daemon *daemon, struct prober prober);
+struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whitelist *whitelist,
+                        struct prober prober);
 
 /* Ends every session. Call it before closing the whitelist and the prober. */
 void admin_free(struct admin *admin);

@@ -1,1 +1,1 @@
-daemon_sources += files('admin.c', 'request.c')
+daemon_sources += files('admin.c', 'request.c', 'session.c')

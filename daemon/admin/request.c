@@ -1,5 +1,6 @@
-#include "daemon/admin/session.h"
-#include "daemon/monitor.h"
+#include "daemon/admin/request.h"
+
+#include "daemon/base/monitor.h"
 #include "daemon/whitelist/edit.h"
 
 #include <unistd.h>
@@ -40,18 +41,18 @@ static void add_reasons(GArray *counters, enum admin_group group, const int64_t 
 
 static void status(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
 {
-    const struct daemon *daemon = session->admin->daemon;
+    const struct admin *admin = session->admin;
     const struct tallies *tallies = monitor_tallies();
     g_autoptr(GArray) counters = g_array_new(FALSE, FALSE, sizeof(struct admin_counter));
     struct admin_summary summary = {
         .version = INSPACE_VERSION,
         .pid = (uint32_t)getpid(),
-        .uptime = (uint32_t)((uv_now(daemon->loop) - session->admin->started_ms) / 1000),
-        .enabled = daemon->config.enabled,
-        .exclusions = daemon->config.excluded ? daemon->config.excluded->len : 0,
+        .uptime = (uint32_t)((uv_now(admin->loop) - admin->started_ms) / 1000),
+        .enabled = admin->config->enabled,
+        .exclusions = admin->config->excluded ? admin->config->excluded->len : 0,
     };
 
-    whitelist_summarise(daemon->whitelist, &summary);
+    whitelist_summarise(admin->whitelist, &summary);
 #define X(id, name, text)                                                                          \
     add_counter(counters, ADMIN_GROUP_COUNTERS, name, text, tallies->counters[COUNTER_##id]);
     COUNTERS(X)
@@ -68,7 +69,7 @@ static void list_more(struct admin_session *session)
     static struct admin_entry entries[LIST_BATCH];
     size_t count = LIST_BATCH;
 
-    if (!whitelist_walk(session->admin->daemon->whitelist, &session->list_slot, entries, &count)) {
+    if (!whitelist_walk(session->admin->whitelist, &session->list_slot, entries, &count)) {
         admin_when_writable(session, NULL);
         succeed(session);
     } else if (count > 0) {
@@ -86,7 +87,7 @@ static void show(struct admin_session *session, const struct admin_message *requ
 {
     struct admin_entry entry;
 
-    if (whitelist_describe(session->admin->daemon->whitelist, &request->server.endpoint, &entry))
+    if (whitelist_describe(session->admin->whitelist, &request->server.endpoint, &entry))
         admin_reply(session, ADMIN_ENTRIES, &entry, 1);
     succeed(session);
 }
@@ -110,7 +111,7 @@ static GArray *staged(struct admin_session *session)
 
 static void stage(struct admin_session *session, const struct admin_message *request)
 {
-    uint32_t capacity = session->admin->daemon->config.whitelist_size;
+    uint32_t capacity = session->admin->config->whitelist_size;
 
     if (!are_valid(request->entries, request->count)) {
         fail(session, "an entry is malformed");
@@ -136,14 +137,13 @@ static void edited(void *context, uint32_t changed, const char *error)
 
 static void commit(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
 {
-    session->edit =
-        whitelist_apply(session->admin->daemon->whitelist, staged(session), edited, session);
+    session->edit = whitelist_apply(session->admin->whitelist, staged(session), edited, session);
     session->staged = NULL;
 }
 
 static void flush(struct admin_session *session, const struct admin_message *request)
 {
-    session->edit = whitelist_flush(session->admin->daemon->whitelist,
+    session->edit = whitelist_flush(session->admin->whitelist,
                                     request->header.type == ADMIN_FLUSH_ALL, edited, session);
 }
 
@@ -197,7 +197,8 @@ static void probe_done(void *context, const struct probe_result *result)
 
 static void probe(struct admin_session *session, const struct admin_message *request)
 {
-    const struct config *config = &session->admin->daemon->config;
+    const struct config *config = session->admin->config;
+    const struct prober *prober = &session->admin->prober;
     const struct admin_server *server = &request->server;
 
     session->observer = (struct probe_observer){probe_stepped, probe_done, session};
@@ -206,8 +207,8 @@ static void probe(struct admin_session *session, const struct admin_message *req
     else if (config_excludes(config, &server->endpoint))
         probe_done(session, &(struct probe_result){.reason = REASON_EXCLUDED});
     else
-        session->probe = session->admin->prober.start(session->user, &server->endpoint,
-                                                      server->scope_id, &session->observer);
+        session->probe = prober->start(prober->context, session->user, &server->endpoint,
+                                       server->scope_id, &session->observer);
 }
 
 void admin_answer(struct admin_session *session, const struct admin_message *request)

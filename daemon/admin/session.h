@@ -1,12 +1,13 @@
-/* What admin.c, which carries messages, shares with request.c, which answers them. */
+/* One inspace command that is connected, and the replies that it is sent. */
 #pragma once
 
-#include "daemon/admin/admin.h"
-#include "daemon/daemon.h"
+#include "daemon/client/probe.h"
 #include "ipc/admin_protocol.h"
 
 struct admin {
-    struct daemon *daemon;
+    uv_loop_t *loop;
+    const struct config *config;
+    struct whitelist *whitelist;
     struct prober prober;
     GQueue sessions;
     GQueue watchers;
@@ -18,6 +19,7 @@ struct admin_session {
     struct user *user;
     int fd;
     uv_poll_t poll;
+    uv_poll_cb on_ready;
     GList link;
     bool busy; /* a request is not done yet */
     void (*when_writable)(struct admin_session *session);
@@ -40,11 +42,3 @@ void admin_finish(struct admin_session *session, enum admin_verdict verdict, uin
 
 /* Has `writer` called whenever there is room for a message, or stops that if it is NULL. */
 void admin_when_writable(struct admin_session *session, void (*writer)(struct admin_session *));
-
-void admin_answer(struct admin_session *session, const struct admin_message *request);
-
-/* Lets go of whatever the session's requests hold. */
-void admin_abandon(struct admin_session *session);
-
-/* A monitor_watcher, for a struct admin. */
-void admin_tell_watchers(void *context, const struct handshake_report *report);

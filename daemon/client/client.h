@@ -1,16 +1,29 @@
 /* The daemon's client half: it makes Dual Handshakes for programs' connects, and for probes. */
 #pragma once
 
-#include "daemon/admin/admin.h"
+#include "daemon/client/probe.h"
 #include "daemon/control/call.h"
 
-/* Needs the daemon's raw sockets, configuration and whitelist. */
-struct clients *clients_new(struct daemon *daemon);
+/* All of these must outlive the clients. */
+struct client_needs {
+    uv_loop_t *loop;
+    const struct config *config;
+    struct raw *raw;
+    struct holders *holders;
+    struct whitelist *whitelist;
+};
+
+struct clients *clients_new(const struct client_needs *needs);
 
 /* Leaves every connect that is under way to the kernel. */
 void clients_free(struct clients *clients);
 
-/* The handler of REQUEST_CONNECT. */
-void client_connect(struct call *call);
+/* REQUEST_CONNECT. */
+void clients_connect(struct clients *clients, struct call *call);
 
-extern const struct prober client_prober;
+struct prober clients_prober(struct clients *clients);
+
+/* For what RAW_CLIENT hears. False if the segment belongs to no handshake. */
+bool clients_receive(struct clients *clients, const struct segment *segment,
+                     const struct arrival *arrival);
+void clients_receive_error(struct clients *clients, const struct icmp_error *error);

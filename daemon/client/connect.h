@@ -1,10 +1,14 @@
-/* A program's connect, from its call to the reply: connect.c shakes hands, hand_off.c finishes. */
+/* What is kept of a program's connect, and the replies that end it. */
 #pragma once
 
+#include "daemon/client/fast_open.h"
 #include "daemon/client/handshake.h"
+#include "daemon/control/call.h"
+#include "ipc/handshake.h"
 
 struct connect {
-    struct clients *clients;
+    GQueue *list; /* that `link` is in */
+    struct fast_open_cache *fast_open;
     struct call *call;
     int socket; /* -1 while the library can still take it back */
     struct socket_facts facts;
@@ -18,16 +22,18 @@ struct connect {
     /* One after the other. */
     struct handshake *handshake;
     struct hand_off *hand_off;
+    void (*abort_hand_off)(struct hand_off *hand_off); /* if the connect ends while that waits */
 };
 
-/* Gives the handshake's winner to the program's socket, and ends the connect, at once or later. */
-void hand_off_begin(struct connect *connect);
+/* NULL without memory. */
+struct connect *connect_new(GQueue *list, struct call *call, const struct socket_facts *facts,
+                            const struct client_plan *plan);
 
-/* Once payload has gone out, it must not be sent again on another connection. */
-bool hand_off_has_written(const struct hand_off *hand_off);
+/* Ends a call that gets no connect. It fails if it requires an upgrade. */
+void connect_refuse(struct call *call, enum reason reason);
 
-/* Resets the connection, and leaves the socket as it came. */
-void hand_off_abort(struct hand_off *hand_off);
+/* Sends REPLY_PORT. */
+void connect_tell_port(struct connect *connect, uint16_t port);
 
 /* The program's socket, to be closed by the caller, or -1 if the library has taken it back. */
 int connect_take_socket(struct connect *connect);

@@ -1,12 +1,11 @@
 /*
- * Turns the winning handshake into the program's own connected socket.
- *
- * That nearly always ends the call at once. It stays open while an echoed cookie awaits its
+ * A hand-off nearly always ends the call at once. It stays open while an echoed cookie awaits its
  * acknowledgement, as nothing else may be sent until then, and while the program's first write
  * waits for room in the socket.
  */
-#include "daemon/client/connect.h"
-#include "daemon/client/fast_open.h"
+#include "daemon/client/hand_off.h"
+
+#include "daemon/base/log.h"
 #include "daemon/control/linger.h"
 
 #include <errno.h>
@@ -109,7 +108,8 @@ static void stop_waiting(struct hand_off *hand_off)
     uv_close((uv_handle_t *)&hand_off->timer, close_poll);
 }
 
-void hand_off_abort(struct hand_off *hand_off)
+/* Resets the connection, and leaves the socket as it came. */
+static void abort_hand_off(struct hand_off *hand_off)
 {
     stop_waiting(hand_off);
     reset_socket(hand_off);
@@ -192,7 +192,7 @@ static bool keep_octets(struct hand_off *hand_off)
 /* NULL for want of resources. */
 static struct hand_off *prepare_to_wait(const struct hand_off *begun)
 {
-    uv_loop_t *loop = begun->connect->clients->daemon->loop;
+    uv_loop_t *loop = begun->connect->call->user->users->loop;
     struct hand_off *hand_off = g_try_new(struct hand_off, 1);
 
     if (!hand_off)
@@ -228,6 +228,7 @@ static void wait_for_socket(const struct hand_off *begun)
     connect_end_handshake(connect, begun->reply.local.port);
     if (user_charge(user, WAITING_DESCRIPTORS)) {
         connect->hand_off = prepare_to_wait(begun);
+        connect->abort_hand_off = abort_hand_off;
         if (!connect->hand_off)
             user_refund(user, WAITING_DESCRIPTORS);
     }
@@ -338,6 +339,6 @@ void hand_off_begin(struct connect *connect)
     }
     client_acknowledge(machine, &winner, echo);
     if (cookie.size > 0)
-        fast_open_remember(connect->clients->fast_open, &hand_off.reply.peer, cookie);
+        fast_open_remember(connect->fast_open, &hand_off.reply.peer, cookie);
     deliver(&hand_off);
 }

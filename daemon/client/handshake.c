@@ -1,8 +1,7 @@
 #include "daemon/client/handshake.h"
 
-#include "daemon/net/raw.h"
+#include "daemon/base/handle.h"
 #include "daemon/net/secret.h"
-#include "daemon/whitelist/whitelist.h"
 
 #include <errno.h>
 #include <string.h>
@@ -29,9 +28,9 @@ static bool is_over(const struct handshake *handshake)
 static int hold_port(struct handshake *handshake, const struct endpoint *source,
                      struct reservation *reservation)
 {
-    struct clients *clients = handshake->clients;
+    struct handshakes *handshakes = handshake->handshakes;
     int error = holder_reserve(
-        clients->holders, &reservation->holder, source, &handshake->peer, &handshake->routing,
+        handshakes->holders, &reservation->holder, source, &handshake->peer, &handshake->routing,
         handshake->reserved == 0 && handshake->fast_open && !handshake->any_port ? EARLY_REPLY
                                                                                  : EARLY_NONE);
 
@@ -39,10 +38,11 @@ static int hold_port(struct handshake *handshake, const struct endpoint *source,
         return error;
 
     /* The same ends can be held once for each device, but only one can be told its segments. */
-    const struct reservation *rival = g_hash_table_lookup(clients->reservations, reservation);
+    const struct reservation *rival =
+        reservations_find(handshakes->reservations, &reservation->holder.local, &handshake->peer);
     if (!rival || rival->holder.fd < 0)
         return 0;
-    holder_release(clients->holders, &reservation->holder);
+    holder_release(handshakes->holders, &reservation->holder);
     return EADDRNOTAVAIL;
 }
 
@@ -55,7 +55,7 @@ static int hold_port_beside_first(struct handshake *handshake, struct reservatio
     if (error != 0 || handshake->reserved == 0 ||
         memcmp(first.address, reservation->holder.local.address, sizeof first.address) == 0)
         return error;
-    holder_release(handshake->clients->holders, &reservation->holder);
+    holder_release(handshake->handshakes->holders, &reservation->holder);
     first.port = 0;
     return hold_port(handshake, &first, reservation);
 }
@@ -76,9 +76,9 @@ static bool reserve(void *context, struct client_port *out)
         errno = error;
         return false;
     }
-    reservation->handshake = handshake;
+    reservation->owner = handshake;
     handshake->reserved++;
-    g_hash_table_add(handshake->clients->reservations, reservation);
+    reservations_add(handshake->handshakes->reservations, reservation);
 
     struct clocks clocks = secret_clocks(&reservation->holder.local, &handshake->peer);
     *out = (struct client_port){reservation->holder.local, clocks.isn, clocks.timestamp_offset};
@@ -101,29 +101,29 @@ static void send_segment(void *context, const struct segment *segment)
     struct handshake *handshake = context;
 
     if (needs_overhearing(handshake, segment))
-        clients_overhear(handshake->clients, handshake->reservations, handshake->reserved, true);
+        reservations_overhear(handshake->handshakes->reservations, handshake->reservations,
+                              handshake->reserved, true);
     if (handshake->events && handshake->events->segment)
         handshake->events->segment(handshake->owner, segment, true);
-    if (raw_send(handshake->clients->daemon->raw, segment, &handshake->routing) == EMSGSIZE)
+    if (raw_send(handshake->handshakes->raw, segment, &handshake->routing) == EMSGSIZE)
         route_forget();
 }
 
 static void destroy(struct handshake *handshake)
 {
-    struct clients *clients = handshake->clients;
+    struct handshakes *handshakes = handshake->handshakes;
 
     for (unsigned i = 0; i < handshake->reserved; i++) {
         struct reservation *reservation = &handshake->reservations[i];
 
-        if (g_hash_table_lookup(clients->reservations, reservation) == reservation)
-            g_hash_table_remove(clients->reservations, reservation);
-        holder_release(clients->holders, &reservation->holder);
+        reservations_remove(handshakes->reservations, reservation);
+        holder_release(handshakes->holders, &reservation->holder);
     }
-    raw_release(clients->daemon->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
+    raw_release(handshakes->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
     user_refund(handshake->user, handshake->reserved);
-    g_queue_unlink(&clients->handshakes, &handshake->link);
+    g_queue_unlink(&handshakes->all, &handshake->link);
     g_free(handshake->storage);
-    uv_close((uv_handle_t *)&handshake->timer, daemon_free_handle_data);
+    uv_close((uv_handle_t *)&handshake->timer, handle_free_data);
 }
 
 static void on_timer(uv_timer_t *timer)
@@ -160,7 +160,7 @@ static void teach_whitelist(struct handshake *handshake)
     if (lesson == handshake->taught || lesson == HINT_NONE)
         return;
     handshake->taught = lesson;
-    whitelist_learn(handshake->clients->daemon->whitelist, &handshake->peer, lesson,
+    whitelist_learn(handshake->handshakes->whitelist, &handshake->peer, lesson,
                     client_rtt(&handshake->machine));
 }
 
@@ -173,7 +173,7 @@ void handshake_advance(struct handshake *handshake)
         schedule(handshake);
 }
 
-static struct handshake *handshake_new(struct clients *clients,
+static struct handshake *handshake_new(struct handshakes *handshakes,
                                        const struct handshake_request *request)
 {
     struct handshake *handshake = g_try_new(struct handshake, 1);
@@ -182,7 +182,7 @@ static struct handshake *handshake_new(struct clients *clients,
         return NULL;
     *handshake = (struct handshake){
         .routing = request->routing,
-        .clients = clients,
+        .handshakes = handshakes,
         .user = request->user,
         .events = request->events,
         .owner = request->owner,
@@ -193,10 +193,10 @@ static struct handshake *handshake_new(struct clients *clients,
         .any_port = request->any_port,
         .link.data = handshake,
     };
-    uv_timer_init(clients->daemon->loop, &handshake->timer);
+    uv_timer_init(handshakes->loop, &handshake->timer);
     handshake->timer.data = handshake;
-    g_queue_push_tail_link(&clients->handshakes, &handshake->link);
-    raw_hold(clients->daemon->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
+    g_queue_push_tail_link(&handshakes->all, &handshake->link);
+    raw_hold(handshakes->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
     return handshake;
 }
 
@@ -233,11 +233,12 @@ static int complete_plan(struct handshake *handshake, const struct handshake_req
     return store_syn_u(handshake, plan, &request->own);
 }
 
-struct handshake *handshake_start(struct clients *clients, const struct handshake_request *request)
+struct handshake *handshake_start(struct handshakes *handshakes,
+                                  const struct handshake_request *request)
 {
     static const struct client_io io = {reserve, send_segment};
     struct client_plan plan = request->plan;
-    struct handshake *handshake = handshake_new(clients, request);
+    struct handshake *handshake = handshake_new(handshakes, request);
     int error = handshake ? complete_plan(handshake, request, &plan) : ENOMEM;
 
     if (error != 0) {
@@ -284,7 +285,7 @@ static enum early_segments early_segments(const struct handshake *handshake)
 int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_facts *facts,
                        struct repair *repair)
 {
-    struct holders *holders = handshake->clients->holders;
+    struct holders *holders = handshake->handshakes->holders;
     struct holder *holder = &handshake->reservations[0].holder;
 
     for (unsigned i = 1; i < handshake->reserved; i++)
@@ -303,7 +304,8 @@ void handshake_release(struct handshake *handshake)
     if (handshake->machine.outcome == CLIENT_PENDING)
         client_cancel(&handshake->machine);
     handshake->events = NULL;
-    clients_overhear(handshake->clients, handshake->reservations, handshake->reserved, false);
+    reservations_overhear(handshake->handshakes->reservations, handshake->reservations,
+                          handshake->reserved, false);
     handshake_advance(handshake);
 }
 
@@ -316,36 +318,59 @@ static bool replay(struct handshake *handshake, const struct segment *segment)
     if (!handshake->replay_port || segment->destination.port != handshake->replay_port)
         return false;
     if (!(segment->flags & (SEGMENT_SYN | SEGMENT_URG)) && handshake->replayed++ < REPLAY_MAX)
-        raw_replay(handshake->clients->daemon->raw, segment);
+        raw_replay(handshake->handshakes->raw, segment);
     return true;
 }
 
-void handshake_receive(struct handshake *handshake, const struct segment *segment, int device)
+static struct handshake *find(const struct handshakes *handshakes, const struct endpoint *local,
+                              const struct endpoint *peer)
 {
+    const struct reservation *found = reservations_find(handshakes->reservations, local, peer);
+
+    return found ? found->owner : NULL;
+}
+
+bool handshakes_receive(struct handshakes *handshakes, const struct segment *segment, int device)
+{
+    struct handshake *handshake = find(handshakes, &segment->destination, &segment->source);
+
+    if (!handshake)
+        return false;
     if ((handshake->routing.device && device != handshake->routing.device) ||
         replay(handshake, segment))
-        return;
+        return true;
     if (handshake->events && handshake->events->segment)
         handshake->events->segment(handshake->owner, segment, false);
     client_receive(&handshake->machine, segment, handshake_now());
     handshake_advance(handshake);
+    return true;
 }
 
-void handshake_receive_error(struct handshake *handshake, const struct icmp_error *error)
+void handshakes_receive_error(struct handshakes *handshakes, const struct icmp_error *error)
 {
+    struct handshake *handshake = find(handshakes, &error->source, &error->destination);
+
+    if (!handshake)
+        return;
     if (handshake->events && handshake->events->icmp_error)
         handshake->events->icmp_error(handshake->owner, error);
     client_receive_error(&handshake->machine, error, handshake_now());
     handshake_advance(handshake);
 }
 
-/* Those that are left have no owner. */
-void handshakes_stop(struct clients *clients)
+void handshakes_open(struct handshakes *handshakes)
 {
-    while (clients->handshakes.head) {
-        struct handshake *handshake = clients->handshakes.head->data;
+    handshakes->reservations = reservations_new(handshakes->raw);
+    g_queue_init(&handshakes->all);
+}
+
+void handshakes_close(struct handshakes *handshakes)
+{
+    while (handshakes->all.head) {
+        struct handshake *handshake = handshakes->all.head->data;
 
         client_cancel(&handshake->machine);
         destroy(handshake);
     }
+    reservations_free(handshakes->reservations);
 }

@@ -1,8 +1,22 @@
 /* Runs proto/client on real ports, raw sockets and a timer, and teaches the whitelist. */
 #pragma once
 
-#include "daemon/client/clients.h"
+#include "daemon/client/reservation.h"
+#include "daemon/control/user.h"
+#include "daemon/whitelist/whitelist.h"
 #include "proto/client/client.h"
+
+/* All that are under way, and what they use. */
+struct handshakes {
+    uv_loop_t *loop;
+    struct raw *raw;
+    struct holders *holders;
+    struct whitelist *whitelist;
+
+    /* Private. */
+    struct reservations *reservations;
+    GQueue all;
+};
 
 struct handshake_events {
     /* After each input. It may release the handshake. */
@@ -32,7 +46,7 @@ struct handshake {
     struct routing routing;
 
     /* Private. */
-    struct clients *clients;
+    struct handshakes *handshakes;
     struct user *user;
     const struct handshake_events *events; /* NULL once released */
     void *owner;
@@ -58,7 +72,8 @@ uint64_t handshake_now(void);
  * Sends the SYNs, or waits for payload. On failure it returns NULL, with errno EMSGSIZE if the
  * options do not fit, EDQUOT if the user is at its limit, and otherwise as from connect.
  */
-struct handshake *handshake_start(struct clients *clients, const struct handshake_request *request);
+struct handshake *handshake_start(struct handshakes *handshakes,
+                                  const struct handshake_request *request);
 
 /* Why handshake_start failed with `error`. */
 enum reason handshake_failure(int error);
@@ -73,7 +88,12 @@ int handshake_hand_off(struct handshake *handshake, int fd, const struct socket_
 /* The owner has finished with it. It may stay a little longer, for a late answer to the SYN-U. */
 void handshake_release(struct handshake *handshake);
 
-/* For client.c. */
-void handshake_receive(struct handshake *handshake, const struct segment *segment, int device);
-void handshake_receive_error(struct handshake *handshake, const struct icmp_error *error);
-void handshakes_stop(struct clients *clients);
+/* Fill in the public fields first. */
+void handshakes_open(struct handshakes *handshakes);
+
+/* Those that are left must have been released. */
+void handshakes_close(struct handshakes *handshakes);
+
+/* False if the segment belongs to none of them. */
+bool handshakes_receive(struct handshakes *handshakes, const struct segment *segment, int device);
+void handshakes_receive_error(struct handshakes *handshakes, const struct icmp_error *error);

@@ -4,6 +4,6 @@ daemon_sources += files(
   'fast_open.c',
   'hand_off.c',
   'handshake.c',
-  'holder.c',
   'probe.c',
+  'reservation.c',
 )

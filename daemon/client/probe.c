@@ -1,5 +1,4 @@
-/* `inspace probe`: a Dual Handshake with no socket behind it, which completes neither half. */
-#include "daemon/client/handshake.h"
+#include "daemon/client/probe.h"
 
 #include <errno.h>
 
@@ -85,26 +84,26 @@ static void on_progress(void *owner)
     observer.done(observer.context, &result);
 }
 
-static void *start(struct user *user, const struct endpoint *server, uint32_t scope_id,
-                   const struct probe_observer *observer)
+static void *start(void *handshakes, struct user *user, const struct endpoint *server,
+                   uint32_t scope_id, const struct probe_observer *observer)
 {
     static const struct handshake_events events = {on_progress, on_segment, on_icmp_error};
     static const struct socket_facts facts = {.receive_buffer = PROBE_BUFFER};
     struct probe *probe = g_new0(struct probe, 1);
 
     probe->observer = *observer;
-    probe->handshake = handshake_start(user->daemon->clients,
-                                       &(struct handshake_request){
-                                           .user = user,
-                                           .facts = &facts,
-                                           .routing.device = (int)scope_id,
-                                           .plan.peer = endpoint_resolve(server, &facts.local),
-                                           .plan.requires_upgrade = true,
-                                           .syn_retries = CLIENT_SYN_RETRIES,
-                                           .timeout_ms = PROBE_TIMEOUT_MS,
-                                           .events = &events,
-                                           .owner = probe,
-                                       });
+    probe->handshake =
+        handshake_start(handshakes, &(struct handshake_request){
+                                        .user = user,
+                                        .facts = &facts,
+                                        .routing.device = (int)scope_id,
+                                        .plan.peer = endpoint_resolve(server, &facts.local),
+                                        .plan.requires_upgrade = true,
+                                        .syn_retries = CLIENT_SYN_RETRIES,
+                                        .timeout_ms = PROBE_TIMEOUT_MS,
+                                        .events = &events,
+                                        .owner = probe,
+                                    });
     if (probe->handshake)
         return probe;
 
@@ -114,4 +113,7 @@ static void *start(struct user *user, const struct endpoint *server, uint32_t sc
     return NULL;
 }
 
-const struct prober client_prober = {start, cancel};
+struct prober prober_of(struct handshakes *handshakes)
+{
+    return (struct prober){start, cancel, handshakes};
+}

@@ -1,14 +1,10 @@
 #include "daemon/control/call.h"
 
-#include "daemon/client/client.h"
+#include "daemon/base/handle.h"
+#include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
-#include "daemon/control/session.h"
 #include "daemon/control/unread.h"
-#include "daemon/daemon.h"
-#include "daemon/forward/forward.h"
-#include "daemon/monitor.h"
-#include "daemon/server/server.h"
 #include "ipc/request.h"
 
 #include <errno.h>
@@ -16,13 +12,6 @@
 enum {
     /* Options are charged like descriptors, which bounds the memory that a user can tie up. */
     OCTETS_PER_DESCRIPTOR = 2048,
-};
-
-static void (*const handlers[])(struct call *call) = {
-    [REQUEST_CONNECT] = client_connect,
-    [REQUEST_LISTEN] = server_listen,
-    [REQUEST_PAUSE] = server_pause,
-    [REQUEST_FORWARD] = forward_begin,
 };
 
 static unsigned call_cost(size_t options_size)
@@ -58,17 +47,17 @@ static int receive_request(int channel, struct iovec *buffer, int flags)
     return size < 0 ? -1 : message_descriptor(&message);
 }
 
-static enum reason admit(struct session *session, const struct request *request, uint64_t cookie)
+static enum reason admit(struct call_set *set, const struct request *request, uint64_t cookie)
 {
     if (cookie == 0)
         return REASON_UNSUPPORTED_SOCKET;
-    if (user_is_cut_off(session->user))
+    if (user_is_cut_off(set->user))
         return REASON_NO_PERMISSION;
-    if (session->listener_cookie &&
-        (cookie != session->listener_cookie || request->head.type == REQUEST_CONNECT ||
+    if (set->listener_cookie &&
+        (cookie != set->listener_cookie || request->head.type == REQUEST_CONNECT ||
          request->head.type == REQUEST_FORWARD))
         return REASON_NO_PERMISSION;
-    if (!user_charge(session->user, call_cost(request->prefix.size + request->suffix.size)))
+    if (!user_charge(set->user, call_cost(request->prefix.size + request->suffix.size)))
         return REASON_DAEMON_FULL;
     return REASON_NONE;
 }
@@ -91,8 +80,9 @@ static void count_refusal(const struct user *user, const struct control_request 
         monitor_listener_declined(reason);
 }
 
-/* On REASON_NONE, the handler has the channel and the socket. */
-static enum reason dispatch(struct session *session, int channel, struct bytes message, int socket)
+/* On REASON_NONE, the call has the channel and the socket. */
+static enum reason call_new(struct call_set *set, int channel, struct bytes message, int socket,
+                            struct call **out)
 {
     struct request request;
     uint64_t cookie = cookie_of(socket);
@@ -100,32 +90,31 @@ static enum reason dispatch(struct session *session, int channel, struct bytes m
 
     if (refusal)
         return refusal;
-    refusal = admit(session, &request, cookie);
+    refusal = admit(set, &request, cookie);
     if (refusal) {
-        count_refusal(session->user, &request.head, refusal);
+        count_refusal(set->user, &request.head, refusal);
         return refusal;
     }
 
     size_t options_size = request.prefix.size + request.suffix.size;
     struct call *call = g_try_malloc(sizeof *call + options_size);
     if (!call) {
-        user_refund(session->user, call_cost(options_size));
+        user_refund(set->user, call_cost(options_size));
         return REASON_NO_RESOURCES;
     }
     *call = (struct call){
-        .daemon = session->daemon,
-        .user = session->user,
+        .user = set->user,
         .socket_cookie = cookie,
         .request = request.head,
         .prefix = {call->options, request.prefix.size},
         .suffix = {call->options + request.prefix.size, request.suffix.size},
         .peeked = socket,
         .channel = channel,
-        .session = session,
+        .set = set,
     };
     bytes_put(bytes_put(call->options, request.prefix), request.suffix);
-    g_hash_table_add(session->calls, call);
-    handlers[request.head.type](call);
+    g_hash_table_add(set->all, call);
+    *out = call;
     return REASON_NONE;
 }
 
@@ -137,20 +126,22 @@ void call_refuse(struct user *user, int channel, enum reason reason)
     user_discard(user, channel);
 }
 
-void call_begin(struct session *session, int channel)
+struct call *call_begin(struct call_set *set, int channel)
 {
     static uint8_t message[sizeof(struct control_request) + CONTROL_DATA_MAX + 1];
-    struct user *user = session->user;
+    struct user *user = set->user;
     struct iovec buffer = {message, sizeof message};
     int socket = receive_request(channel, &buffer, MSG_PEEK);
     enum reason refusal = REASON_NO_RESOURCES;
+    struct call *call = NULL;
 
     if (socket >= 0)
-        refusal = dispatch(session, channel, (struct bytes){message, buffer.iov_len}, socket);
+        refusal = call_new(set, channel, (struct bytes){message, buffer.iov_len}, socket, &call);
     if (refusal) {
         user_discard(user, socket);
         call_refuse(user, channel, refusal);
     }
+    return call;
 }
 
 /* Before any reply, so that the program's close is the last: it frees a port, or sends a FIN. */
@@ -198,8 +189,8 @@ static void beat(uv_timer_t *timer)
     if (reply_plainly(call, (struct control_reply){.type = REPLY_ALIVE}) || errno == EAGAIN)
         return;
     uv_timer_stop(timer);
-    if (call->session)
-        session_drain(call->session); /* a CONTROL_PAYLOAD may have come before the hang-up */
+    if (call->set) /* a CONTROL_PAYLOAD may have come before the hang-up */
+        call->set->drain(call->set->session);
     if (!uv_is_closing((uv_handle_t *)timer))
         call->events->abandoned(call->owner);
 }
@@ -209,31 +200,31 @@ void call_keep_open(struct call *call, const struct call_events *events, void *o
     stop_peeking(call);
     call->events = events;
     call->owner = owner;
-    if (call->session)
-        g_hash_table_replace(call->session->by_cookie, &call->socket_cookie, call);
-    uv_timer_init(call->daemon->loop, &call->heartbeat);
+    if (call->set)
+        g_hash_table_replace(call->set->by_cookie, &call->socket_cookie, call);
+    uv_timer_init(call->user->users->loop, &call->heartbeat);
     call->heartbeat.data = call;
     uv_timer_start(&call->heartbeat, beat, CONTROL_HEARTBEAT_MS, CONTROL_HEARTBEAT_MS);
 }
 
-static void leave_session(struct call *call)
+static void leave_set(struct call *call)
 {
-    struct session *session = call->session;
+    struct call_set *set = call->set;
 
-    g_hash_table_remove(session->calls, call);
-    if (g_hash_table_lookup(session->by_cookie, &call->socket_cookie) == call)
-        g_hash_table_remove(session->by_cookie, &call->socket_cookie);
+    g_hash_table_remove(set->all, call);
+    if (g_hash_table_lookup(set->by_cookie, &call->socket_cookie) == call)
+        g_hash_table_remove(set->by_cookie, &call->socket_cookie);
 }
 
 void call_end(struct call *call)
 {
     stop_peeking(call);
-    if (call->session)
-        leave_session(call);
+    if (call->set)
+        leave_set(call);
     close_foreign(call->channel);
     user_refund(call->user, call_cost(call->prefix.size + call->suffix.size));
     if (call->events)
-        uv_close((uv_handle_t *)&call->heartbeat, daemon_free_handle_data);
+        uv_close((uv_handle_t *)&call->heartbeat, handle_free_data);
     else
         g_free(call);
 }
@@ -249,4 +240,40 @@ void call_fail(struct call *call, enum reason reason, int error)
     reply_plainly(call, (struct control_reply){
                             .type = REPLY_FAILED, .reason = reason, .error = (uint16_t)error});
     call_end(call);
+}
+
+void call_set_init(struct call_set *set, struct user *user, void (*drain)(void *session),
+                   void *session)
+{
+    *set = (struct call_set){
+        .user = user,
+        .drain = drain,
+        .session = session,
+        .all = g_hash_table_new(NULL, NULL),
+        .by_cookie = g_hash_table_new(g_int64_hash, g_int64_equal),
+    };
+}
+
+void call_set_clear(struct call_set *set)
+{
+    GHashTableIter calls;
+    gpointer call;
+
+    g_hash_table_iter_init(&calls, set->all);
+    while (g_hash_table_iter_next(&calls, &call, NULL))
+        ((struct call *)call)->set = NULL;
+    g_hash_table_destroy(set->all);
+    g_hash_table_destroy(set->by_cookie);
+}
+
+void call_set_notify(struct call_set *set, const struct control_message *head, struct bytes rest)
+{
+    struct call *call = g_hash_table_lookup(set->by_cookie, &head->socket_cookie);
+
+    if (!call)
+        return; /* it has just ended */
+    if (head->type == CONTROL_WANT_PORT && call->events->want_port)
+        call->events->want_port(call->owner, head->value);
+    else if (head->type == CONTROL_PAYLOAD && call->events->payload)
+        call->events->payload(call->owner, rest);
 }

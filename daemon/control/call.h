@@ -9,7 +9,18 @@
 #include <uv.h>
 
 struct call;
-struct session;
+
+/* The calls that have arrived on one session. */
+struct call_set {
+    struct user *user;
+    uint64_t listener_cookie; /* an accept queue takes calls about this socket only; otherwise 0 */
+    void (*drain)(void *session); /* is to handle the messages that are waiting */
+    void *session;
+
+    /* Private. */
+    GHashTable *all;
+    GHashTable *by_cookie; /* the latest open call about each socket */
+};
 
 /* For a call that stays open after its handler has returned. */
 struct call_events {
@@ -19,7 +30,6 @@ struct call_events {
 };
 
 struct call {
-    struct daemon *daemon;
     struct user *user;
     uint64_t socket_cookie;
     struct control_request request; /* its fields are in range, and its options may be sent */
@@ -29,7 +39,7 @@ struct call {
 
     /* Private. */
     int channel;
-    struct session *session;
+    struct call_set *set; /* NULL once the session has ended */
     const struct call_events *events;
     void *owner;
     uv_timer_t heartbeat;
@@ -51,8 +61,19 @@ void call_end(struct call *call);
 void call_decline(struct call *call, enum reason reason);
 void call_fail(struct call *call, enum reason reason, int error);
 
-/* For sessions: reads the request that waits on `channel`, which it owns, and runs its handler. */
-void call_begin(struct session *session, int channel);
+/* The rest is for sessions. */
 
-/* For sessions: declines without reading the request, and closes `channel`. */
+void call_set_init(struct call_set *set, struct user *user, void (*drain)(void *session),
+                   void *session);
+
+/* Open calls carry on by themselves. */
+void call_set_clear(struct call_set *set);
+
+/* Passes a CONTROL_WANT_PORT or CONTROL_PAYLOAD to the call that it names. */
+void call_set_notify(struct call_set *set, const struct control_message *head, struct bytes rest);
+
+/* Reads the request that waits on `channel`, which it owns. NULL if it has refused it. */
+struct call *call_begin(struct call_set *set, int channel);
+
+/* Declines without reading the request, and closes `channel`. */
 void call_refuse(struct user *user, int channel, enum reason reason);

@@ -1,11 +1,9 @@
 #include "daemon/control/session.h"
 
-#include "daemon/admin/admin.h"
-#include "daemon/control/call.h"
+#include "daemon/base/handle.h"
+#include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
-#include "daemon/daemon.h"
-#include "daemon/monitor.h"
 #include "ipc/request.h"
 
 #include <errno.h>
@@ -16,6 +14,12 @@ enum {
     MESSAGE_MAX = sizeof(struct control_message) + FIRST_WRITE_MAX,
 };
 
+struct sessions {
+    struct users *users;
+    struct session_handlers handlers;
+    GHashTable *accepted; /* a set */
+};
+
 static bool is_closed(const struct session *session)
 {
     return uv_is_closing((const uv_handle_t *)&session->poll);
@@ -24,19 +28,12 @@ static bool is_closed(const struct session *session)
 /* Frees all but the descriptor and its charge. Open calls carry on by themselves. */
 static void release(struct session *session)
 {
-    GHashTableIter calls;
-    gpointer call;
-
-    g_hash_table_iter_init(&calls, session->calls);
-    while (g_hash_table_iter_next(&calls, &call, NULL))
-        ((struct call *)call)->session = NULL;
-    g_hash_table_destroy(session->calls);
-    g_hash_table_destroy(session->by_cookie);
-    if (g_hash_table_remove(session->daemon->sessions, session)) {
+    call_set_clear(&session->calls);
+    if (g_hash_table_remove(session->sessions->accepted, session)) {
         session->user->sessions--;
         monitor_count(COUNTER_SESSIONS, -1);
     }
-    uv_close((uv_handle_t *)&session->poll, daemon_free_handle_data);
+    uv_close((uv_handle_t *)&session->poll, handle_free_data);
 }
 
 void session_close(struct session *session)
@@ -55,17 +52,13 @@ static void hang_up(struct session *session)
         session_close(session);
 }
 
-static void notify_call(struct session *session, const struct control_message *head,
-                        struct bytes rest)
+static void dispatch(struct session *session, int channel)
 {
-    struct call *call = g_hash_table_lookup(session->by_cookie, &head->socket_cookie);
+    const struct session_handlers *handlers = &session->sessions->handlers;
+    struct call *call = call_begin(&session->calls, channel);
 
-    if (!call)
-        return; /* it has just ended */
-    if (head->type == CONTROL_WANT_PORT && call->events->want_port)
-        call->events->want_port(call->owner, head->value);
-    else if (head->type == CONTROL_PAYLOAD && call->events->payload)
-        call->events->payload(call->owner, rest);
+    if (call)
+        handlers->call(handlers->context, call);
 }
 
 /* False if the session is to end. */
@@ -88,19 +81,21 @@ static bool handle(struct session *session, const struct mmsghdr *received)
         if (attached >= 0 && head.version != CONTROL_VERSION)
             call_refuse(session->user, attached, REASON_DAEMON_VERSION);
         else if (attached >= 0)
-            call_begin(session, attached);
+            dispatch(session, attached);
         return true;
     }
     user_discard(session->user, attached);
     if (head.type == CONTROL_ADMIN && first) {
+        const struct session_handlers *handlers = &session->sessions->handlers;
+
         release(session);
-        admin_adopt(session->daemon->admin, session->fd, session->user);
+        handlers->admin(handlers->context, session->fd, session->user);
         return true;
     }
     if (head.version != CONTROL_VERSION ||
         (head.type != CONTROL_WANT_PORT && head.type != CONTROL_PAYLOAD))
         return false;
-    notify_call(session, &head, rest);
+    call_set_notify(&session->calls, &head, rest);
     return true;
 }
 
@@ -137,8 +132,9 @@ static bool receive(struct session *session)
     return count == wanted && !is_closed(session);
 }
 
-void session_drain(struct session *session)
+static void drain(void *context)
 {
+    struct session *session = context;
     struct user *user = user_hold(session->user);
 
     for (int i = 0; i < DRAIN_BATCHES && receive(session); i++)
@@ -164,35 +160,34 @@ static void readable(uv_poll_t *poll, int status, int events)
 }
 
 /* The user has been charged for `fd`. */
-static struct session *session_new(struct user *user, int fd)
+static struct session *session_new(struct sessions *sessions, struct user *user, int fd)
 {
     struct session *session = g_try_new0(struct session, 1);
 
-    if (!session || uv_poll_init(user->daemon->loop, &session->poll, fd) < 0) {
+    if (!session || uv_poll_init(sessions->users->loop, &session->poll, fd) < 0) {
         g_free(session);
         user_refund(user, 1);
         return NULL;
     }
-    session->daemon = user->daemon;
+    session->sessions = sessions;
     session->user = user;
     session->fd = fd;
-    session->calls = g_hash_table_new(NULL, NULL);
-    session->by_cookie = g_hash_table_new(g_int64_hash, g_int64_equal);
+    call_set_init(&session->calls, user, drain, session);
     session->poll.data = session;
     uv_poll_start(&session->poll, UV_READABLE, readable);
     return session;
 }
 
-void session_accept(struct daemon *daemon, int fd)
+void session_accept(struct sessions *sessions, int fd)
 {
     struct ucred peer;
     socklen_t size = sizeof peer;
     struct user *user = NULL;
 
     if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0)
-        user = user_admit(daemon, peer.uid);
+        user = user_admit(sessions->users, peer.uid);
 
-    struct session *session = user ? session_new(user, fd) : NULL;
+    struct session *session = user ? session_new(sessions, user, fd) : NULL;
     if (!session) {
         struct control_reply refusal = {.type = REPLY_DECLINED, .reason = REASON_DAEMON_FULL};
 
@@ -200,18 +195,19 @@ void session_accept(struct daemon *daemon, int fd)
         close_foreign(fd);
         return;
     }
-    g_hash_table_add(daemon->sessions, session);
+    g_hash_table_add(sessions->accepted, session);
     user->sessions++;
     monitor_count(COUNTER_SESSIONS, 1);
 }
 
-struct session *session_open_queue(struct user *user, int fd, uint64_t listener_cookie,
-                                   void (*hung_up)(void *owner), void *owner)
+struct session *session_open_queue(struct sessions *sessions, struct user *user, int fd,
+                                   uint64_t listener_cookie, void (*hung_up)(void *owner),
+                                   void *owner)
 {
-    struct session *session = user_charge(user, 1) ? session_new(user, fd) : NULL;
+    struct session *session = user_charge(user, 1) ? session_new(sessions, user, fd) : NULL;
 
     if (session) {
-        session->listener_cookie = listener_cookie;
+        session->calls.listener_cookie = listener_cookie;
         session->has_spoken = true;
         session->hung_up = hung_up;
         session->owner = owner;
@@ -219,11 +215,21 @@ struct session *session_open_queue(struct user *user, int fd, uint64_t listener_
     return session;
 }
 
-void sessions_close_all(struct daemon *daemon)
+struct sessions *sessions_new(struct users *users, struct session_handlers handlers)
 {
-    GList *sessions = g_hash_table_get_keys(daemon->sessions);
+    struct sessions *sessions = g_new(struct sessions, 1);
 
-    for (GList *item = sessions; item; item = item->next)
+    *sessions = (struct sessions){users, handlers, g_hash_table_new(NULL, NULL)};
+    return sessions;
+}
+
+void sessions_free(struct sessions *sessions)
+{
+    GList *accepted = g_hash_table_get_keys(sessions->accepted);
+
+    for (GList *item = accepted; item; item = item->next)
         session_close(item->data);
-    g_list_free(sessions);
+    g_list_free(accepted);
+    g_hash_table_destroy(sessions->accepted);
+    g_free(sessions);
 }

@@ -1,7 +1,6 @@
 #include "daemon/control/socket.h"
 
-#include "daemon/control/session.h"
-#include "daemon/daemon.h"
+#include "daemon/base/handle.h"
 
 #include <errno.h>
 #include <grp.h>
@@ -20,11 +19,12 @@ enum {
 };
 
 struct control_socket {
-    struct daemon *daemon;
+    uv_loop_t *loop;
+    const char *path;
+    struct sessions *sessions; /* NULL until it accepts */
     int fd;
     char *hidden_path; /* until it is published */
     struct stat file;  /* zeroed if it is systemd's */
-    bool accepting;
     uv_poll_t poll;
     uv_timer_t pause;
 };
@@ -88,7 +88,7 @@ static bool grant_access(const char *path, GError **error)
 
 static bool bind_hidden(struct control_socket *control, GError **error)
 {
-    const char *path = control->daemon->socket_path;
+    const char *path = control->path;
     g_autofree char *hidden = g_strconcat(path, HIDDEN_SUFFIX, NULL);
     g_autofree char *directory = g_path_get_dirname(path);
     struct sockaddr_un address = address_of(hidden);
@@ -120,21 +120,27 @@ static bool inherit(struct control_socket *control, int count, GError **error)
         address.sun_path[0] == '\0')
         return refuse(error, "socket activation", "expected one ListenSequentialPacket= path");
     control->fd = SD_LISTEN_FDS_START;
-    control->daemon->socket_path = g_intern_string(address.sun_path);
+    control->path = g_intern_string(address.sun_path);
     return true;
 }
 
-struct control_socket *control_socket_open(struct daemon *daemon, GError **error)
+struct control_socket *control_socket_open(uv_loop_t *loop, const char *path, GError **error)
 {
     struct control_socket *control = g_new0(struct control_socket, 1);
     int inherited = sd_listen_fds(true);
 
-    control->daemon = daemon;
+    control->loop = loop;
+    control->path = g_intern_string(path);
     control->fd = -1;
     if (inherited > 0 ? inherit(control, inherited, error) : bind_hidden(control, error))
         return control;
     control_socket_close(control);
     return NULL;
+}
+
+const char *control_socket_path(const struct control_socket *control)
+{
+    return control->path;
 }
 
 static void accept_sessions(uv_poll_t *poll, int status, int events);
@@ -156,7 +162,7 @@ static void accept_sessions(uv_poll_t *poll, int status, int events)
         int fd = accept4(control->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
 
         if (fd >= 0) {
-            session_accept(control->daemon, fd);
+            session_accept(control->sessions, fd);
             continue;
         }
         if (errno != EAGAIN) {
@@ -167,16 +173,17 @@ static void accept_sessions(uv_poll_t *poll, int status, int events)
     }
 }
 
-bool control_socket_publish(struct control_socket *control, GError **error)
+bool control_socket_publish(struct control_socket *control, struct sessions *sessions,
+                            GError **error)
 {
-    const char *path = control->daemon->socket_path;
-    int status = uv_poll_init(control->daemon->loop, &control->poll, control->fd);
+    const char *path = control->path;
+    int status = uv_poll_init(control->loop, &control->poll, control->fd);
 
     if (status < 0)
         return refuse(error, path, uv_strerror(status));
-    uv_timer_init(control->daemon->loop, &control->pause);
+    uv_timer_init(control->loop, &control->pause);
     control->poll.data = control->pause.data = control;
-    control->accepting = true;
+    control->sessions = sessions;
     resume(&control->pause);
 
     if (!control->hidden_path)
@@ -192,20 +199,20 @@ static void close_poll(uv_handle_t *pause)
 {
     struct control_socket *control = pause->data;
 
-    uv_close((uv_handle_t *)&control->poll, daemon_free_handle_data);
+    uv_close((uv_handle_t *)&control->poll, handle_free_data);
     close(control->fd);
 }
 
 void control_socket_close(struct control_socket *control)
 {
-    const char *path = control->hidden_path ? control->hidden_path : control->daemon->socket_path;
+    const char *path = control->hidden_path ? control->hidden_path : control->path;
     struct stat file;
 
     if (lstat(path, &file) == 0 && file.st_ino == control->file.st_ino &&
         file.st_dev == control->file.st_dev)
         unlink(path);
     g_free(control->hidden_path);
-    if (control->accepting) {
+    if (control->sessions) {
         uv_poll_stop(&control->poll);
         uv_close((uv_handle_t *)&control->pause, close_poll);
         return;

@@ -1,7 +1,7 @@
 #include "daemon/control/unread.h"
 
+#include "daemon/base/handle.h"
 #include "daemon/control/linger.h"
-#include "daemon/daemon.h"
 
 #include <fcntl.h>
 #include <linux/sockios.h>
@@ -29,10 +29,10 @@ size_t unread_size(int fd)
 
 static void settle(struct debt *debt)
 {
-    g_queue_unlink(&debt->user->daemon->debts, &debt->link);
+    g_queue_unlink(&debt->user->users->debts, &debt->link);
     close_foreign(debt->fd);
     user_refund(debt->user, debt->charge);
-    uv_close((uv_handle_t *)&debt->timer, daemon_free_handle_data);
+    uv_close((uv_handle_t *)&debt->timer, handle_free_data);
 }
 
 static void look(uv_timer_t *timer)
@@ -54,14 +54,14 @@ void unread_refund_later(struct user *user, int fd, unsigned charge)
 
     struct debt *debt = g_new(struct debt, 1);
     *debt = (struct debt){.user = user, .fd = copy, .charge = charge, .link.data = debt};
-    g_queue_push_tail_link(&user->daemon->debts, &debt->link);
-    uv_timer_init(user->daemon->loop, &debt->timer);
+    g_queue_push_tail_link(&user->users->debts, &debt->link);
+    uv_timer_init(user->users->loop, &debt->timer);
     debt->timer.data = debt;
     uv_timer_start(&debt->timer, look, FIRST_LOOK_MS, LATER_LOOKS_MS);
 }
 
-void unread_forgive_all(struct daemon *daemon)
+void unread_forgive_all(struct users *users)
 {
-    while (daemon->debts.length > 0)
-        settle(g_queue_peek_head(&daemon->debts));
+    while (users->debts.length > 0)
+        settle(g_queue_peek_head(&users->debts));
 }

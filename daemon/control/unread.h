@@ -15,4 +15,4 @@ size_t unread_size(int fd);
 void unread_refund_later(struct user *user, int fd, unsigned charge);
 
 /* Refunds everything now. */
-void unread_forgive_all(struct daemon *daemon);
+void unread_forgive_all(struct users *users);

@@ -1,7 +1,6 @@
 #include "daemon/control/user.h"
 
 #include "daemon/control/linger.h"
-#include "daemon/daemon.h"
 
 #include <fcntl.h>
 #include <pthread.h>
@@ -16,12 +15,6 @@ enum {
     CUT_OFF_MS = 60 * 1000,
     TURN_NS = 5 * 1000 * 1000,
     CLOSER_STACK = 256 * 1024,
-};
-
-struct users {
-    GHashTable *by_uid;
-    unsigned free;
-    unsigned spare;
 };
 
 static unsigned raise_descriptor_limit(void)
@@ -51,13 +44,15 @@ static void user_free(gpointer data)
     g_free(user);
 }
 
-struct users *users_new(void)
+struct users *users_new(uv_loop_t *loop, const struct config *config)
 {
     struct users *users = g_new0(struct users, 1);
     unsigned limit = raise_descriptor_limit();
     unsigned available = limit - MIN(limit, OWN_DESCRIPTORS);
 
     grow_descriptor_table(MIN(limit, SHARED_MAX));
+    users->loop = loop;
+    users->config = config;
     users->by_uid = g_hash_table_new_full(g_int_hash, g_int_equal, NULL, user_free);
     users->spare = MIN(available / 8, SPARE_MAX);
     users->free = MIN(available - users->spare, SHARED_MAX);
@@ -78,7 +73,7 @@ unsigned users_spare_descriptors(const struct users *users)
 /* Leaves the user with at most `ratio` times what remains free. */
 static bool charge(struct user *user, unsigned descriptors, unsigned ratio)
 {
-    struct users *users = user->daemon->users;
+    struct users *users = user->users;
 
     if (descriptors > users->free || user->held + descriptors > ratio * (users->free - descriptors))
         return false;
@@ -94,7 +89,7 @@ bool user_charge(struct user *user, unsigned descriptors)
 
 void user_refund(struct user *user, unsigned descriptors)
 {
-    struct users *users = user->daemon->users;
+    struct users *users = user->users;
 
     users->free += descriptors;
     user->held -= descriptors;
@@ -115,18 +110,18 @@ void user_let_go(struct user *user)
     user_refund(user, 0);
 }
 
-struct user *user_admit(struct daemon *daemon, uid_t uid)
+struct user *user_admit(struct users *users, uid_t uid)
 {
-    struct user *user = g_hash_table_lookup(daemon->users->by_uid, &uid);
+    struct user *user = g_hash_table_lookup(users->by_uid, &uid);
 
     if (!user) {
         user = g_new(struct user, 1);
-        *user = (struct user){.daemon = daemon, .uid = uid};
+        *user = (struct user){.users = users, .uid = uid};
         user->closing = g_atomic_rc_box_alloc0(sizeof *user->closing);
-        g_hash_table_insert(daemon->users->by_uid, &user->uid, user);
+        g_hash_table_insert(users->by_uid, &user->uid, user);
     }
     /* Sessions outlast calls, so that a user at its limit is told so and can ask for the status. */
-    if (user->sessions < daemon->config.sessions_per_user && charge(user, 1, 2))
+    if (user->sessions < users->config->sessions_per_user && charge(user, 1, 2))
         return user;
     user_refund(user, 0);
     return NULL;
@@ -139,17 +134,17 @@ bool user_is_operator(const struct user *user)
 
 void user_cut_off(struct user *user)
 {
-    user->cut_off_until = uv_now(user->daemon->loop) + CUT_OFF_MS;
+    user->cut_off_until = uv_now(user->users->loop) + CUT_OFF_MS;
 }
 
 bool user_is_cut_off(const struct user *user)
 {
-    return uv_now(user->daemon->loop) < user->cut_off_until;
+    return uv_now(user->users->loop) < user->cut_off_until;
 }
 
 bool user_has_had_turn(struct user *user)
 {
-    uint64_t turn = uv_now(user->daemon->loop);
+    uint64_t turn = uv_now(user->users->loop);
 
     if (user->turn != turn)
         user->turn_used_ns = 0;

@@ -1,16 +1,28 @@
 /* Local users, and the share of the daemon that each may hold. */
 #pragma once
 
+#include "daemon/base/config.h"
+
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
+#include <uv.h>
 
-struct daemon;
+struct users {
+    uv_loop_t *loop;
+    const struct config *config;
+    GQueue debts; /* see unread.h */
+
+    /* Private. */
+    GHashTable *by_uid;
+    unsigned free;
+    unsigned spare;
+};
 
 /* Lives for as long as it holds anything. */
 struct user {
-    struct daemon *daemon;
+    struct users *users;
     uid_t uid;
     unsigned held; /* descriptors */
     unsigned holds;
@@ -34,7 +46,7 @@ struct user *user_hold(struct user *user);
 void user_let_go(struct user *user);
 
 /* The user of a new session, charged one descriptor. NULL if that is refused. */
-struct user *user_admit(struct daemon *daemon, uid_t uid);
+struct user *user_admit(struct users *users, uid_t uid);
 
 /* Root, or the daemon's own user. */
 bool user_is_operator(const struct user *user);
@@ -56,7 +68,7 @@ void user_discard(struct user *user, int fd);
 bool user_is_closing_files(const struct user *user);
 
 /* Raises the limit on descriptors as far as it goes, to share it out. */
-struct users *users_new(void);
+struct users *users_new(uv_loop_t *loop, const struct config *config);
 void users_free(struct users *users);
 
 /* How many descriptors the daemon may keep idle for reuse, on nobody's account. */

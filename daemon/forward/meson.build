@@ -1,1 +1,1 @@
-daemon_sources += files('crossing.c', 'forward.c', 'onward.c')
+daemon_sources += files('flow.c', 'forward.c', 'steps.c', 'upstream.c')

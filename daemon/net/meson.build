@@ -1,1 +1,9 @@
-daemon_sources += files('guard.c', 'inspect.c', 'raw.c', 'repair.c', 'route.c', 'secret.c')
+daemon_sources += files(
+  'guard.c',
+  'holder.c',
+  'inspect.c',
+  'raw.c',
+  'repair.c',
+  'route.c',
+  'secret.c',
+)

@@ -3,10 +3,12 @@
  * already sent. So the kernel itself judges the final ACK and keeps whatever follows it, and the
  * daemon's raw socket need not hear ACKs at all.
  */
+#include "daemon/server/child.h"
+
+#include "daemon/base/handle.h"
+#include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
-#include "daemon/monitor.h"
 #include "daemon/net/repair.h"
-#include "daemon/server/private.h"
 #include "proto/server/half_open.h"
 
 #include <errno.h>
@@ -26,8 +28,19 @@ struct ends {
     struct endpoint peer;
 };
 
+struct children {
+    uv_loop_t *loop;
+    struct listeners *listeners;
+    GHashTable *by_ends;
+    size_t size; /* in octets */
+    int epoll;   /* uv_poll would cost several more calls for each child */
+    uv_poll_t poll;
+    uv_timer_t sweep;
+};
+
 struct child {
     struct ends ends;
+    struct children *children;
     struct listener *listener;
     GList link;
     GList early_link;
@@ -51,7 +64,7 @@ static const struct socket_facts own_socket = {.unshared = true};
 
 static uint64_t now_of(const struct child *child)
 {
-    return uv_now(child->listener->server->daemon->loop);
+    return uv_now(child->children->loop);
 }
 
 static bool in_flood(const struct child *child)
@@ -74,7 +87,7 @@ static bool watch(struct child *child, uint32_t events)
     struct epoll_event event = {events, {.ptr = child}};
     int operation = child->watched ? EPOLL_CTL_MOD : EPOLL_CTL_ADD;
 
-    if (epoll_ctl(child->listener->server->child_events, operation, child->fd, &event) != 0)
+    if (epoll_ctl(child->children->epoll, operation, child->fd, &event) != 0)
         return false;
     child->watched = true;
     return true;
@@ -84,7 +97,7 @@ static bool watch(struct child *child, uint32_t events)
 static void unwatch(struct child *child)
 {
     if (child->watched)
-        epoll_ctl(child->listener->server->child_events, EPOLL_CTL_DEL, child->fd, NULL);
+        epoll_ctl(child->children->epoll, EPOLL_CTL_DEL, child->fd, NULL);
     child->watched = false;
 }
 
@@ -120,8 +133,8 @@ static void forget(struct child *child, enum reason reason)
     if (child->state.early)
         g_queue_unlink(&listener->early, &child->early_link);
     g_queue_unlink(&listener->children, &child->link);
-    g_hash_table_remove(listener->server->children, &child->ends);
-    listener->server->children_size -= child->size;
+    g_hash_table_remove(child->children->by_ends, &child->ends);
+    child->children->size -= child->size;
     listener->children_size -= child->size;
     g_free(child);
 }
@@ -143,7 +156,7 @@ static enum half_open_action deliver(struct child *child)
 
 static int transmit(const struct child *child)
 {
-    return raw_send(child->listener->server->daemon->raw, &child->syn_ack, &child->routing);
+    return raw_send(child->listener->listeners->raw, &child->syn_ack, &child->routing);
 }
 
 /* The child may be gone afterwards. */
@@ -170,10 +183,10 @@ static void on_event(struct child *child)
     act(child, action);
 }
 
-static void drain_events(struct server *server, int timeout_ms)
+static void drain_events(struct children *children, int timeout_ms)
 {
     struct epoll_event events[EVENT_BATCH];
-    int count = epoll_wait(server->child_events, events, EVENT_BATCH, timeout_ms);
+    int count = epoll_wait(children->epoll, events, EVENT_BATCH, timeout_ms);
 
     for (int i = 0; i < count; i++)
         on_event(events[i].data.ptr);
@@ -190,7 +203,7 @@ static void on_events(uv_poll_t *poll, int status, int events)
 static bool is_settled(const struct child *child)
 {
     return child->state.phase == HALF_OPEN_DELIVERED &&
-           !lookup_awaits_ack(&child->listener->server->lookup, &child->ends.local,
+           !lookup_awaits_ack(&child->listener->listeners->lookup, &child->ends.local,
                               &child->ends.peer, child->routing.device);
 }
 
@@ -205,12 +218,12 @@ static void tick(gpointer data, gpointer unused)
 
 static void sweep(uv_timer_t *timer)
 {
-    struct server *server = timer->data;
+    struct children *children = timer->data;
     GHashTableIter listeners;
     gpointer value;
     bool idle = true;
 
-    g_hash_table_iter_init(&listeners, server->listeners);
+    g_hash_table_iter_init(&listeners, children->listeners->by_cookie);
     while (g_hash_table_iter_next(&listeners, NULL, &value)) {
         struct listener *listener = value;
 
@@ -243,49 +256,63 @@ static gboolean same_ends(gconstpointer a, gconstpointer b)
     return memcmp(a, b, sizeof(struct ends)) == 0;
 }
 
-bool children_init(struct server *server)
+struct children *children_new(uv_loop_t *loop, struct listeners *listeners)
 {
-    uv_loop_t *loop = server->daemon->loop;
+    g_autofree struct children *children = g_new(struct children, 1);
 
-    server->child_events = epoll_create1(EPOLL_CLOEXEC);
-    if (server->child_events < 0)
-        return false;
-    errno = -uv_poll_init(loop, &server->child_poll, server->child_events);
+    *children = (struct children){loop, listeners, .epoll = epoll_create1(EPOLL_CLOEXEC)};
+    if (children->epoll < 0)
+        return NULL;
+    errno = -uv_poll_init(loop, &children->poll, children->epoll);
     if (errno != 0) {
-        close(server->child_events);
-        return false;
+        close(children->epoll);
+        return NULL;
     }
-    uv_poll_start(&server->child_poll, UV_READABLE, on_events);
-    uv_timer_init(loop, &server->sweep);
-    server->child_poll.data = server->sweep.data = server;
-    server->children = g_hash_table_new(hash_ends, same_ends);
-    return true;
+    uv_poll_start(&children->poll, UV_READABLE, on_events);
+    uv_timer_init(loop, &children->sweep);
+    children->poll.data = children->sweep.data = children;
+    children->by_ends = g_hash_table_new(hash_ends, same_ends);
+    return g_steal_pointer(&children);
 }
 
-struct child *child_find(struct server *server, const struct segment *segment)
+static void close_sweep(uv_handle_t *poll)
+{
+    struct children *children = poll->data;
+
+    close(children->epoll);
+    uv_close((uv_handle_t *)&children->sweep, handle_free_data);
+}
+
+void children_free(struct children *children)
+{
+    g_hash_table_destroy(children->by_ends);
+    uv_timer_stop(&children->sweep);
+    uv_close((uv_handle_t *)&children->poll, close_sweep);
+}
+
+struct child *child_find(struct children *children, const struct segment *segment)
 {
     struct ends ends = {segment->destination, segment->source};
 
-    if (!g_hash_table_contains(server->children, &ends))
+    if (!g_hash_table_contains(children->by_ends, &ends))
         return NULL;
-    drain_events(server, 0); /* its handshake may have just ended */
-    return g_hash_table_lookup(server->children, &ends);
+    drain_events(children, 0); /* its handshake may have just ended */
+    return g_hash_table_lookup(children->by_ends, &ends);
 }
 
-bool child_fits(const struct listener *listener, size_t size)
+bool child_fits(const struct children *children, const struct listener *listener, size_t size)
 {
-    const struct server *server = listener->server;
-    const struct config *config = &server->daemon->config;
+    const struct config *config = listener->listeners->config;
 
     return listener->half_open < config->cookie_threshold &&
-           g_hash_table_size(server->children) < config->half_open &&
-           server->children_size + size < CHILDREN_SIZE_MAX &&
+           g_hash_table_size(children->by_ends) < config->half_open &&
+           children->size + size < CHILDREN_SIZE_MAX &&
            listener->children_size + size < CHILDREN_SIZE_MAX / LISTENER_SHARE;
 }
 
-int child_socket(const struct approach *approach)
+int child_socket(const struct ingress *ingress)
 {
-    const struct listener_socket *parent = &approach->listener->socket;
+    const struct listener_socket *parent = &ingress->listener->socket;
     int fd = socket(parent->facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
     if (fd < 0 || inheritance_apply(parent->inheritance, fd))
@@ -302,16 +329,16 @@ static bool reset_on_close(int fd)
     return setsockopt(fd, SOL_SOCKET, SO_LINGER, &not_at_all, sizeof not_at_all) == 0;
 }
 
-static int open_socket(const struct approach *approach, const struct acceptance *acceptance)
+static int open_socket(const struct ingress *ingress, const struct acceptance *acceptance)
 {
-    struct socket_facts facts = approach->listener->socket.facts;
+    struct socket_facts facts = ingress->listener->socket.facts;
     struct repair repair = {
         .local = acceptance->local,
         .peer = acceptance->peer,
-        .scope_id = (uint32_t)approach->routing.device,
+        .scope_id = (uint32_t)ingress->routing.device,
         .port = REPAIR_PORT_BOUND,
         .terms = acceptance->terms,
-        .timestamp = approach->timestamp,
+        .timestamp = ingress->timestamp,
         .send_next = acceptance->send_next,
         .receive_next = acceptance->receive_next,
         .send_window = acceptance->send_window,
@@ -320,7 +347,7 @@ static int open_socket(const struct approach *approach, const struct acceptance 
         .unacknowledged = acceptance->unacknowledged,
         .report_ack = !acceptance->early,
     };
-    int fd = child_socket(approach);
+    int fd = child_socket(ingress);
 
     if (fd < 0)
         return -1;
@@ -339,7 +366,8 @@ static struct bytes keep(uint8_t **storage, struct bytes original)
     return copy;
 }
 
-static struct child *child_new(const struct approach *approach, const struct answer *answer)
+static struct child *child_new(struct children *children, const struct ingress *ingress,
+                               const struct answer *answer)
 {
     const struct acceptance *acceptance = &answer->acceptance;
     const struct segment *segment = &answer->segment;
@@ -350,12 +378,13 @@ static struct child *child_new(const struct approach *approach, const struct ans
     if (!child)
         return NULL;
     child->ends = (struct ends){acceptance->local, acceptance->peer};
-    child->listener = approach->listener;
+    child->children = children;
+    child->listener = ingress->listener;
     child->link.data = child->early_link.data = child;
-    child->owner = approach->owner;
+    child->owner = ingress->owner;
     child->started = g_get_monotonic_time();
     child->size = size + acceptance->unread.size;
-    child->routing = approach->routing;
+    child->routing = ingress->routing;
     child->reply.type = REPLY_UPGRADED;
     child->reply.local = acceptance->local;
     child->reply.peer = acceptance->peer;
@@ -374,42 +403,44 @@ static struct child *child_new(const struct approach *approach, const struct ans
 static void adopt(struct child *child)
 {
     struct listener *listener = child->listener;
-    struct server *server = listener->server;
+    struct children *children = child->children;
 
-    g_hash_table_insert(server->children, &child->ends, child);
+    g_hash_table_insert(children->by_ends, &child->ends, child);
     g_queue_push_tail_link(&listener->children, &child->link);
     if (child->state.early)
         g_queue_push_tail_link(&listener->early, &child->early_link);
-    server->children_size += child->size;
+    children->size += child->size;
     listener->children_size += child->size;
     count_in(child, &listener->half_open);
     monitor_count(COUNTER_HALF_OPEN, 1);
-    if (!uv_is_active((uv_handle_t *)&server->sweep))
-        uv_timer_start(&server->sweep, sweep, SWEEP_MS, SWEEP_MS);
+    if (!uv_is_active((uv_handle_t *)&children->sweep))
+        uv_timer_start(&children->sweep, sweep, SWEEP_MS, SWEEP_MS);
 }
 
-static struct child *child_open(const struct approach *approach, const struct answer *answer)
+static struct child *child_open(struct children *children, const struct ingress *ingress,
+                                const struct answer *answer)
 {
-    struct listener *listener = approach->listener;
+    struct listener *listener = ingress->listener;
     struct ends ends = {answer->acceptance.local, answer->acceptance.peer};
 
-    if (g_hash_table_contains(listener->server->children, &ends) || !user_charge(listener->user, 1))
+    if (g_hash_table_contains(children->by_ends, &ends) || !user_charge(listener->user, 1))
         return NULL;
 
-    struct child *child = child_new(approach, answer);
-    if (child && (child->fd = open_socket(approach, &answer->acceptance)) >= 0)
+    struct child *child = child_new(children, ingress, answer);
+    if (child && (child->fd = open_socket(ingress, &answer->acceptance)) >= 0)
         return child;
     g_free(child);
     user_refund(listener->user, 1);
     return NULL;
 }
 
-bool child_start(const struct approach *approach, const struct answer *answer)
+bool child_start(struct children *children, const struct ingress *ingress,
+                 const struct answer *answer)
 {
     const struct acceptance *acceptance = &answer->acceptance;
     bool complete = !(answer->segment.flags & SEGMENT_SYN);
     bool defers = !complete && acceptance->unread.size == 0;
-    struct child *child = child_open(approach, answer);
+    struct child *child = child_open(children, ingress, answer);
 
     if (!child)
         return false;
@@ -458,14 +489,14 @@ static gboolean has_half_open(gpointer cookie, gpointer listener, gpointer unuse
     return ((const struct listener *)listener)->half_open > 0;
 }
 
-void children_finish(struct server *server)
+void children_finish(struct children *children)
 {
     gint64 deadline = g_get_monotonic_time() + GRACE_MS * G_TIME_SPAN_MILLISECOND;
     gint64 left;
 
-    while (g_hash_table_find(server->listeners, has_half_open, NULL) &&
+    while (g_hash_table_find(children->listeners->by_cookie, has_half_open, NULL) &&
            (left = deadline - g_get_monotonic_time()) > 0)
-        drain_events(server, (int)(left / G_TIME_SPAN_MILLISECOND) + 1);
+        drain_events(children, (int)(left / G_TIME_SPAN_MILLISECOND) + 1);
 }
 
 void children_abandon(struct listener *listener)

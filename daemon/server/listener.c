@@ -1,9 +1,10 @@
-/* Which listeners are served: an Upgraded Connection may get in only where an Ordinary would. */
+#include "daemon/server/listener.h"
+
+#include "daemon/base/log.h"
+#include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
-#include "daemon/monitor.h"
 #include "daemon/net/sockopt.h"
-#include "daemon/server/private.h"
-#include "daemon/server/screen.h"
+#include "daemon/server/filter.h"
 
 #include <netinet/tcp.h>
 #include <sys/stat.h>
@@ -18,7 +19,7 @@ enum {
 static void hear(struct listener *listener, void (*change)(struct raw *, enum raw_role, bool))
 {
     const struct socket_facts *facts = &listener->socket.facts;
-    struct raw *raw = listener->server->daemon->raw;
+    struct raw *raw = listener->listeners->raw;
 
     if (!facts->v6_only)
         change(raw, RAW_SERVER, true);
@@ -48,10 +49,10 @@ static void suspend(struct listener *listener)
     nudge_once(listener);
 }
 
-void listener_free(struct listener *listener)
+static void listener_free(struct listener *listener)
 {
     set_serving(listener, false);
-    children_abandon(listener);
+    listener->listeners->closing(listener);
     queue_close(&listener->queue);
     cgroup_clear(&listener->cgroup);
     user_refund(listener->user, LISTENER_COST);
@@ -64,33 +65,34 @@ static void forget(void *owner)
 {
     struct listener *listener = owner;
 
-    g_hash_table_remove(listener->server->listeners, &listener->cookie);
+    g_hash_table_remove(listener->listeners->by_cookie, &listener->cookie);
 }
 
-static unsigned count_listeners(struct server *server, const struct user *user)
+static unsigned count_listeners(struct listeners *listeners, const struct user *user)
 {
-    GHashTableIter listeners;
+    GHashTableIter each;
     gpointer listener;
     unsigned count = 0;
 
-    g_hash_table_iter_init(&listeners, server->listeners);
-    while (g_hash_table_iter_next(&listeners, NULL, &listener))
+    g_hash_table_iter_init(&each, listeners->by_cookie);
+    while (g_hash_table_iter_next(&each, NULL, &listener))
         count += ((struct listener *)listener)->user == user;
     return count;
 }
 
-static struct listener *listener_new(struct server *server, const struct call *call)
+static struct listener *listener_new(struct listeners *listeners, const struct call *call)
 {
-    if (count_listeners(server, call->user) >= server->daemon->config.listeners_per_user ||
+    if (count_listeners(listeners, call->user) >= listeners->config->listeners_per_user ||
         !user_charge(call->user, LISTENER_COST))
         return NULL;
 
     struct listener *listener = g_new0(struct listener, 1);
-    listener->server = server;
+    listener->listeners = listeners;
     listener->cookie = call->socket_cookie;
     listener->user = call->user;
-    listener->queue = (struct accept_queue){.hung_up = forget, .owner = listener};
-    g_hash_table_insert(server->listeners, &listener->cookie, listener);
+    listener->queue = (struct accept_queue){
+        .sessions = listeners->sessions, .hung_up = forget, .owner = listener};
+    g_hash_table_insert(listeners->by_cookie, &listener->cookie, listener);
     return listener;
 }
 
@@ -104,7 +106,7 @@ static enum reason check_config(const struct config *config, const struct endpoi
 /* The daemon's own sockets are under the rules of its own cgroup. */
 static bool cgroup_allows(struct listener *listener, uint64_t id)
 {
-    return id == listener->server->own_cgroup || cgroup_is_free_of_rules(&listener->cgroup, id);
+    return id == listener->listeners->own_cgroup || cgroup_is_free_of_rules(&listener->cgroup, id);
 }
 
 /*
@@ -116,8 +118,8 @@ static enum reason check_cgroup(struct listener *listener, const struct socket_f
 {
     struct found_socket found;
     bool known = facts->state == TCP_LISTEN
-                     ? lookup_listener(&listener->server->lookup, facts->family, facts->local.port,
-                                       facts->cookie, &found)
+                     ? lookup_listener(&listener->listeners->lookup, facts->family,
+                                       facts->local.port, facts->cookie, &found)
                      : cgroup_of_process(pid, &found.cgroup);
 
     return known && !cgroup_allows(listener, found.cgroup) ? REASON_CGROUP_RULES : REASON_NONE;
@@ -142,15 +144,15 @@ static enum reason check_socket(struct listener *listener, const struct call *ca
 
     if (reason != REASON_NONE)
         return reason;
-    if (!listener->server->can_serve)
+    if (!listener->listeners->can_serve)
         return REASON_HAND_OFF_FAILED;
     if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
         inspect_max_segment(socket, facts);
     listener->socket.facts.local = facts->local;
-    reason = check_config(&call->daemon->config, &facts->local);
+    reason = check_config(listener->listeners->config, &facts->local);
     listener->excluded = reason != REASON_NONE;
     if (reason == REASON_NONE)
-        reason = screen_check(socket, facts);
+        reason = listener_filter_check(socket, facts);
     if (reason == REASON_NONE &&
         (sockopt_get(socket, IPPROTO_TCP, TCP_SAVE_SYN) || children_would_hold_port(socket, facts)))
         reason = REASON_UNSUPPORTED_SOCKET;
@@ -201,7 +203,7 @@ static enum reason serve(struct listener *listener, struct call *call, int socke
     listener->nudged = false;
     if (reason != REASON_NONE)
         return reason;
-    if (!screen_attach(socket, &facts) || !read_socket(&listener->socket, socket, &facts))
+    if (!listener_filter_attach(socket, &facts) || !read_socket(&listener->socket, socket, &facts))
         return REASON_NO_RESOURCES;
     take_settings(listener, call);
 
@@ -212,10 +214,9 @@ static enum reason serve(struct listener *listener, struct call *call, int socke
     return reason;
 }
 
-void server_listen(struct call *call)
+void listeners_serve(struct listeners *listeners, struct call *call)
 {
-    struct server *server = call->daemon->server;
-    struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+    struct listener *listener = g_hash_table_lookup(listeners->by_cookie, &call->socket_cookie);
     int socket = call_take_socket(call);
 
     if (socket < 0) {
@@ -223,11 +224,11 @@ void server_listen(struct call *call)
         return;
     }
     if (!listener)
-        listener = listener_new(server, call);
+        listener = listener_new(listeners, call);
 
     enum reason reason = listener ? serve(listener, call, socket) : REASON_DAEMON_FULL;
     if (reason != REASON_NONE) {
-        screen_detach(socket);
+        listener_filter_detach(socket);
         monitor_listener_declined(reason);
         if (listener && !listener->queue.current)
             forget(listener);
@@ -242,14 +243,13 @@ void server_listen(struct call *call)
     call_end(call);
 }
 
-void server_pause(struct call *call)
+void listeners_pause(struct listeners *listeners, struct call *call)
 {
-    struct server *server = call->daemon->server;
-    struct listener *listener = g_hash_table_lookup(server->listeners, &call->socket_cookie);
+    struct listener *listener = g_hash_table_lookup(listeners->by_cookie, &call->socket_cookie);
     int socket = call_take_socket(call);
 
     if (socket >= 0) {
-        screen_detach(socket);
+        listener_filter_detach(socket);
         close_foreign(socket);
         if (listener)
             suspend(listener);
@@ -266,17 +266,35 @@ bool listener_confirm(struct listener *listener, const struct found_socket *foun
     return listener->serving;
 }
 
-void server_reconfigure(struct server *server)
+void listeners_reconfigure(struct listeners *listeners)
 {
-    GHashTableIter listeners;
+    GHashTableIter each;
     gpointer value;
 
-    g_hash_table_iter_init(&listeners, server->listeners);
-    while (g_hash_table_iter_next(&listeners, NULL, &value)) {
+    g_hash_table_iter_init(&each, listeners->by_cookie);
+    while (g_hash_table_iter_next(&each, NULL, &value)) {
         struct listener *listener = value;
-        enum reason reason = check_config(&server->daemon->config, &listener->socket.facts.local);
+        enum reason reason = check_config(listeners->config, &listener->socket.facts.local);
 
         if (listener->excluded != (reason != REASON_NONE))
             suspend(listener);
     }
+}
+
+bool listeners_open(struct listeners *listeners)
+{
+    if (!lookup_open(&listeners->lookup))
+        return false;
+    listeners->can_serve = cgroup_of_own_sockets(&listeners->lookup, &listeners->own_cgroup);
+    if (!listeners->can_serve)
+        daemon_log("listeners will stay legacy: that takes Linux 5.14, with the tcp_diag module");
+    listeners->by_cookie =
+        g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, (GDestroyNotify)listener_free);
+    return true;
+}
+
+void listeners_close(struct listeners *listeners)
+{
+    g_hash_table_destroy(listeners->by_cookie);
+    lookup_close(&listeners->lookup);
 }

@@ -1,11 +1,11 @@
 daemon_sources += files(
   'cgroup.c',
   'child.c',
+  'filter.c',
   'inherit.c',
   'listener.c',
   'lookup.c',
   'opening.c',
   'queue.c',
-  'screen.c',
   'server.c',
 )

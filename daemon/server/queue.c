@@ -2,7 +2,6 @@
 
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
-#include "daemon/control/session.h"
 #include "daemon/control/unread.h"
 #include "daemon/net/sockopt.h"
 
@@ -104,8 +103,8 @@ static struct session *open_pair(struct accept_queue *queue, const struct call *
     if (!sockopt_set(pair[0], SOL_SOCKET, SO_SNDBUFFORCE, BUFFER_SIZE))
         sockopt_set(pair[0], SOL_SOCKET, SO_SNDBUF, BUFFER_SIZE);
 
-    struct session *session =
-        session_open_queue(call->user, pair[0], call->socket_cookie, on_hang_up, queue);
+    struct session *session = session_open_queue(queue->sessions, call->user, pair[0],
+                                                 call->socket_cookie, on_hang_up, queue);
     if (!session) {
         close(pair[0]);
         close(pair[1]);
@@ -150,13 +149,13 @@ static enum reason grant_new(struct accept_queue *queue, struct call *call)
 
 enum reason queue_grant(struct accept_queue *queue, struct call *call)
 {
-    if (queue->current && call->session == queue->current)
+    if (queue->current && call->set == &queue->current->calls)
         return reply_listening(call, -1);
     if (!queue->retired)
         return grant_new(queue, call);
 
     /* Its last holder must not give up the retired queue while connections wait in it. */
-    if (call->session == queue->retired && unread_size(queue->retired->fd) > 0)
+    if (call->set == &queue->retired->calls && unread_size(queue->retired->fd) > 0)
         return reply_listening(call, -1);
 
     enum reason reason = reply_listening(call, queue->far_end);

@@ -8,11 +8,11 @@
  */
 #pragma once
 
-#include "daemon/control/call.h"
+#include "daemon/control/session.h"
 
 #include <glib.h>
 
-/* Starts zeroed, but for the last two fields. */
+/* Starts zeroed, but for the last three fields. */
 struct accept_queue {
     struct session *current;
     struct session *retired;
@@ -21,6 +21,7 @@ struct accept_queue {
     GQueue charges; /* what each connection that may be unread costs the socket, oldest first */
     size_t charged;
 
+    struct sessions *sessions;
     void (*hung_up)(void *owner); /* is to call queue_close */
     void *owner;
 };

@@ -1,6 +1,6 @@
 #include "daemon/whitelist/edit.h"
 
-#include "daemon/whitelist/private.h"
+#include "daemon/whitelist/update.h"
 
 enum {
     SLICE_STEPS = 1024,

@@ -6,10 +6,22 @@
  */
 #pragma once
 
-#include "daemon/whitelist/whitelist.h"
 #include "ipc/admin_protocol.h"
 
+#include <glib.h>
+#include <uv.h>
+
 struct edit;
+struct whitelist;
+
+/* Runs the edits, and sweeps out spent entries. */
+struct editor *editor_new(uv_loop_t *loop, struct whitelist *whitelist);
+
+/* Abandons the edits that are under way. */
+void editor_free(struct editor *editor);
+
+/* Has every entry held against the configuration and published again. */
+void editor_review(struct editor *editor);
 
 /* Called from the loop once the edit is on disk, or has failed. The edit is then gone. */
 typedef void edit_callback(void *context, uint32_t changed, const char *error);

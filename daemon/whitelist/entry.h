@@ -1,7 +1,7 @@
 /* One server's entry, and the rules by which it changes. Times are seconds of Unix time. */
 #pragma once
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "ipc/hints.h"
 
 enum {

@@ -5,5 +5,6 @@ daemon_sources += files(
   'publisher.c',
   'store.c',
   'table.c',
+  'update.c',
   'whitelist.c',
 )

@@ -1,6 +1,6 @@
 #include "daemon/whitelist/publisher.h"
 
-#include "daemon/daemon.h"
+#include "daemon/base/log.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -1,6 +1,6 @@
 #include "daemon/whitelist/store.h"
 
-#include "daemon/daemon.h"
+#include "daemon/base/log.h"
 #include "daemon/whitelist/file.h"
 
 #include <errno.h>

@@ -37,7 +37,7 @@ static uint32_t highest_bit(uint32_t value)
     return 1U << (31 - __builtin_clz(value));
 }
 
-/* A bucket that does not exist yet is stood in for by the one that it will be split from. */
+/* A bucket that does not exist yet is served by the one that it will be split from. */
 static uint32_t *bucket_for(const struct table *table, const struct endpoint *server)
 {
     uint32_t half = highest_bit(table_slots(table));

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "ipc/hints.h"
 
 #include <uv.h>

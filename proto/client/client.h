@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "proto/client/leg.h"
+#include "proto/client/attempt.h"
 #include "proto/client/opening.h"
 #include "proto/hint.h"
 #include "proto/reason.h"
@@ -58,8 +58,8 @@ struct client {
     struct client_plan plan;
     const struct client_io *io;
     void *context;
-    struct leg upgraded;
-    struct leg ordinary;
+    struct attempt upgraded;
+    struct attempt ordinary;
     enum reason verdict; /* on the SYN-U, once it cannot win */
     int ordinary_error;  /* what closed the Ordinary Connection */
     bool sent_syn_o;     /* on the present Ordinary Connection */

@@ -1,1 +1,1 @@
-proto_sources += files('leg.c', 'opening.c', 'race.c', 'receive.c', 'winner.c')
+proto_sources += files('attempt.c', 'opening.c', 'race.c', 'receive.c', 'winner.c')

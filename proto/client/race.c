@@ -3,7 +3,7 @@
  *
  * The SYN-U wins if it gets a SYN/ACK-U while it still can. Until then, word from the Ordinary
  * Connection only shortens the wait. Once it cannot, settle() decides by the Ordinary one alone.
- * A leg on any other port than `final_port` cannot win, but still tells about server and path.
+ * An attempt on any other port than `final_port` cannot win, but still tells about server and path.
  */
 #include "proto/client/race.h"
 
@@ -35,43 +35,43 @@ static void wait_for(struct client *client, uint64_t interval, uint64_t now)
     client->timer = now + client->interval;
 }
 
-static void transmit(struct client *client, struct leg *leg, uint64_t now)
+static void transmit(struct client *client, struct attempt *attempt, uint64_t now)
 {
-    leg_options options;
-    struct segment syn = leg_syn(leg, now, options);
+    attempt_options options;
+    struct segment syn = attempt_syn(attempt, now, options);
 
     client->io->send(client->context, &syn);
 }
 
-void race_repeat(struct client *client, struct leg *leg, uint64_t now)
+void race_repeat(struct client *client, struct attempt *attempt, uint64_t now)
 {
-    if (leg->repeated || client->outcome != CLIENT_PENDING)
+    if (attempt->repeated || client->outcome != CLIENT_PENDING)
         return;
-    leg->repeated = true;
-    transmit(client, leg, now);
-    leg->transmissions--;
+    attempt->repeated = true;
+    transmit(client, attempt, now);
+    attempt->transmissions--;
     if (client->timer < now + client->interval) /* its answer gets the full time */
         client->timer = now + client->interval;
 }
 
-void race_abort(struct client *client, struct leg *leg)
+void race_abort(struct client *client, struct attempt *attempt)
 {
-    if (!leg_is_open(leg))
+    if (!attempt_is_open(attempt))
         return;
 
-    struct segment reset = leg_reset(leg);
+    struct segment reset = attempt_reset(attempt);
     client->io->send(client->context, &reset);
-    leg->state = LEG_CLOSED;
+    attempt->state = ATTEMPT_CLOSED;
 }
 
-static bool has_usable_port(const struct client *client, const struct leg *leg)
+static bool has_usable_port(const struct client *client, const struct attempt *attempt)
 {
-    return !client->final_port || client->final_port == leg->port.local.port;
+    return !client->final_port || client->final_port == attempt->port.local.port;
 }
 
 bool race_syn_u_can_win(const struct client *client)
 {
-    return client->outcome == CLIENT_PENDING && leg_is_open(&client->upgraded) &&
+    return client->outcome == CLIENT_PENDING && attempt_is_open(&client->upgraded) &&
            has_usable_port(client, &client->upgraded);
 }
 
@@ -95,18 +95,19 @@ static void fail(struct client *client, enum reason reason, int error)
     conclude(client, CLIENT_FAILED, reason);
 }
 
-static struct leg new_leg(const struct client *client, struct client_port port)
+static struct attempt new_attempt(const struct client *client, struct client_port port)
 {
     const struct client_plan *plan = &client->plan;
 
-    return (struct leg){
+    return (struct attempt){
         .port = port, .peer = plan->peer, .offer = plan->offer, .window = plan->window};
 }
 
-/* A port for a further SYN: a new one if possible, and otherwise that of a leg that has closed. */
+/* A port for a further SYN: a new one if possible, and otherwise that of an attempt that has
+ * closed. */
 static struct client_port next_port(struct client *client)
 {
-    const struct leg *ordinary = &client->ordinary;
+    const struct attempt *ordinary = &client->ordinary;
     struct client_port port;
 
     if (!client->final_port && client->io->reserve(client->context, &port))
@@ -114,14 +115,14 @@ static struct client_port next_port(struct client *client)
     port = client->final_port && client->final_port == ordinary->port.local.port
                ? ordinary->port
                : client->upgraded.port;
-    /* Both legs may have been on this port, and the later one is a step further on. */
+    /* Both attempts may have been on this port, and the later one is a step further on. */
     port.isn += client->upgraded.offer.inspace_u ? 2 * ISN_STEP : ISN_STEP;
     return port;
 }
 
 static void send_ordinary(struct client *client, struct client_port port, bool syn_o, uint64_t now)
 {
-    client->ordinary = new_leg(client, port);
+    client->ordinary = new_attempt(client, port);
     client->ordinary.offer.inspace_o = client->sent_syn_o = syn_o;
     client->ordinary_error = 0;
     transmit(client, &client->ordinary, now);
@@ -144,9 +145,9 @@ static void send_alternative(struct client *client, uint64_t now)
 {
     uint32_t rtt_us = client->upgraded.rtt_us;
 
-    client->upgraded = new_leg(client, next_port(client));
+    client->upgraded = new_attempt(client, next_port(client));
     client->upgraded.offer.inspace_u = true;
-    client->ordinary = (struct leg){0};
+    client->ordinary = (struct attempt){0};
     client->sent_syn_o = false;
     transmit(client, &client->upgraded, now);
     wait_alone(client, rtt_us, now);
@@ -163,9 +164,9 @@ static uint64_t last_hope(const struct client *client, uint64_t now)
 
 static void win_ordinary(struct client *client, uint64_t now)
 {
-    client->ordinary.state = LEG_WON;
+    client->ordinary.state = ATTEMPT_WON;
     conclude(client, CLIENT_ORDINARY, client->verdict ? client->verdict : REASON_PORT_NEEDED);
-    if (leg_is_open(&client->upgraded)) /* its answer can still teach the whitelist */
+    if (attempt_is_open(&client->upgraded)) /* its answer can still teach the whitelist */
         client->timer = now + max64(SHORT_WHILE, client->ordinary.rtt_us);
     else
         client->timer = last_hope(client, now);
@@ -190,12 +191,12 @@ static void settle_closed(struct client *client, uint64_t now)
 
 static void settle_unanswered(struct client *client, uint64_t now)
 {
-    const struct leg *ordinary = &client->ordinary;
+    const struct attempt *ordinary = &client->ordinary;
     bool server_is_there = client->verdict == REASON_LEGACY || client->verdict == REASON_UNSAFE;
 
     if (client->plan.requires_upgrade && server_is_there && !client->sent_syn_o) {
         fail(client, client->verdict, EPROTONOSUPPORT);
-    } else if (ordinary->state == LEG_IDLE ||
+    } else if (ordinary->state == ATTEMPT_IDLE ||
                (!has_usable_port(client, ordinary) && !client->sent_syn_o &&
                 !client->plan.requires_upgrade)) {
         fall_back(client, now);
@@ -208,9 +209,9 @@ static void settle_unanswered(struct client *client, uint64_t now)
 /* The SYN-U cannot win. */
 static void settle(struct client *client, uint64_t now)
 {
-    if (client->ordinary.state == LEG_CLOSED)
+    if (client->ordinary.state == ATTEMPT_CLOSED)
         settle_closed(client, now);
-    else if (client->ordinary.state != LEG_ANSWERED)
+    else if (client->ordinary.state != ATTEMPT_ANSWERED)
         settle_unanswered(client, now);
     else if (client->plan.requires_upgrade)
         fail(client, client->verdict, EPROTONOSUPPORT);
@@ -223,7 +224,7 @@ static void settle(struct client *client, uint64_t now)
 /* §4.3. Whatever is sent from here on uses the port that this names. */
 static void answer_port_query(struct client *client, uint64_t now)
 {
-    bool ordinary_can_win = leg_is_open(&client->ordinary) && !client->plan.requires_upgrade;
+    bool ordinary_can_win = attempt_is_open(&client->ordinary) && !client->plan.requires_upgrade;
     bool contested = ordinary_can_win && race_syn_u_can_win(client);
 
     if (client->port_timer == CLIENT_NEVER || (contested && now < client->port_timer))
@@ -243,13 +244,13 @@ void race_upgraded_answered(struct client *client, uint64_t now)
         return;
     }
     race_abort(client, &client->ordinary);
-    client->upgraded.state = LEG_WON;
+    client->upgraded.state = ATTEMPT_WON;
     conclude(client, CLIENT_UPGRADED, REASON_NONE);
 }
 
 void race_upgraded_closed(struct client *client, enum reason verdict, uint64_t now)
 {
-    client->upgraded.state = LEG_CLOSED;
+    client->upgraded.state = ATTEMPT_CLOSED;
     if (!client->verdict) /* an Alternative SYN-U's failure adds nothing to the first one's */
         client->verdict = verdict;
     if (client->outcome != CLIENT_PENDING) {
@@ -268,10 +269,10 @@ static void give_up_syn_u(struct client *client, uint64_t now)
 
 void race_ordinary_heard(struct client *client, uint64_t now)
 {
-    const struct leg *ordinary = &client->ordinary;
+    const struct attempt *ordinary = &client->ordinary;
 
     /* If the first Ordinary SYN was lost as well, the SYN-U's loss says nothing about the path. */
-    if (ordinary->state == LEG_ANSWERED)
+    if (ordinary->state == ATTEMPT_ANSWERED)
         client->path_carries_syn |= ordinary->transmissions == 1 || client->sent_syn_o ||
                                     client->upgraded.transmissions > 1;
     if (!race_syn_u_can_win(client))
@@ -285,7 +286,7 @@ void race_ordinary_heard(struct client *client, uint64_t now)
 
 static size_t syn_u_capacity(const struct client_plan *plan)
 {
-    leg_options options;
+    attempt_options options;
     size_t outer = options_padded_size(offer_put(&plan->offer, options).size);
 
     return plan->path_mss - size_min(outer, plan->path_mss);
@@ -330,7 +331,7 @@ void client_start(struct client *client, const struct client_plan *plan, const s
         .started_at = now,
         .port_timer = CLIENT_NEVER,
     };
-    client->upgraded = new_leg(client, plan->port);
+    client->upgraded = new_attempt(client, plan->port);
     client_limit(client, CLIENT_SYN_RETRIES, 0);
     if (plan->awaits_payload)
         wait_for(client, (uint64_t)FIRST_WRITE_WAIT_MS * MS, now);
@@ -353,7 +354,7 @@ void client_limit(struct client *client, unsigned syn_retries, uint32_t timeout_
 
 void client_offer_payload(struct client *client, struct bytes payload, uint64_t now)
 {
-    if (client->outcome == CLIENT_PENDING && client->upgraded.state == LEG_IDLE)
+    if (client->outcome == CLIENT_PENDING && client->upgraded.state == ATTEMPT_IDLE)
         send_syns(client, payload, now);
 }
 
@@ -366,10 +367,10 @@ void client_want_port(struct client *client, uint64_t patience, uint64_t now)
 }
 
 /* A.2.2: a SYN-O is never repeated, in case its option is why nothing came back. */
-static void retransmit(struct client *client, struct leg *leg, uint64_t now)
+static void retransmit(struct client *client, struct attempt *attempt, uint64_t now)
 {
-    leg->offer.inspace_o = false;
-    transmit(client, leg, now);
+    attempt->offer.inspace_o = false;
+    transmit(client, attempt, now);
     wait_for(client, 2 * client->interval, now);
 }
 
@@ -390,15 +391,15 @@ static void send_deferred_syn(struct client *client, uint64_t now)
 /* §2.1.2 and A.2.2. At most one SYN goes out. */
 static void syn_u_timed_out(struct client *client, uint64_t now)
 {
-    enum leg_state ordinary = client->ordinary.state;
-    bool refused = ordinary == LEG_CLOSED && !syn_o_was_reset(client);
+    enum attempt_state ordinary = client->ordinary.state;
+    bool refused = ordinary == ATTEMPT_CLOSED && !syn_o_was_reset(client);
 
-    if (ordinary == LEG_IDLE)
+    if (ordinary == ATTEMPT_IDLE)
         send_deferred_syn(client, now);
     else if (prefers_space(client) && client->upgraded.transmissions < SYN_U_TRANSMISSIONS &&
              !refused)
         retransmit(client, &client->upgraded, now);
-    else if (ordinary == LEG_SENT)
+    else if (ordinary == ATTEMPT_SENT)
         retransmit(client, &client->ordinary, now);
     else
         give_up_syn_u(client, now);
@@ -418,7 +419,7 @@ void client_tick(struct client *client, uint64_t now)
 {
     answer_port_query(client, now);
     if (now >= expiry(client)) {
-        if (client->ordinary.state == LEG_ANSWERED) /* it was only waiting for the SYN-U */
+        if (client->ordinary.state == ATTEMPT_ANSWERED) /* it was only waiting for the SYN-U */
             give_up_syn_u(client, now);
         if (client->outcome == CLIENT_PENDING)
             fail(client, REASON_TIMED_OUT, ETIMEDOUT);
@@ -428,7 +429,7 @@ void client_tick(struct client *client, uint64_t now)
 
     if (client->outcome != CLIENT_PENDING)
         give_up_syn_u(client, now);
-    else if (client->upgraded.state == LEG_IDLE)
+    else if (client->upgraded.state == ATTEMPT_IDLE)
         send_syns(client, (struct bytes){0}, now);
     else if (race_syn_u_can_win(client))
         syn_u_timed_out(client, now);
@@ -438,9 +439,9 @@ void client_tick(struct client *client, uint64_t now)
 
 void client_cancel(struct client *client)
 {
-    if (client->upgraded.state == LEG_WON)
-        client->upgraded.state = LEG_ANSWERED;
-    if (client->ordinary.state == LEG_WON)
-        client->ordinary.state = LEG_ANSWERED;
+    if (client->upgraded.state == ATTEMPT_WON)
+        client->upgraded.state = ATTEMPT_ANSWERED;
+    if (client->ordinary.state == ATTEMPT_WON)
+        client->ordinary.state = ATTEMPT_ANSWERED;
     fail(client, client->reason, ECONNABORTED);
 }

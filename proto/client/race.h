@@ -1,13 +1,13 @@
-/* Between the files of the handshake: what follows once a leg has heard something. */
+/* Between the files of the handshake: what follows once an attempt has heard something. */
 #pragma once
 
 #include "proto/client/client.h"
 
-/* Resets the leg, if it is open. */
-void race_abort(struct client *client, struct leg *leg);
+/* Resets the attempt, if it is open. */
+void race_abort(struct client *client, struct attempt *attempt);
 
-/* Sends the latest SYN again at once, as that one was not lost. At most once for a leg. */
-void race_repeat(struct client *client, struct leg *leg, uint64_t now);
+/* Sends the latest SYN again at once, as that one was not lost. At most once for an attempt. */
+void race_repeat(struct client *client, struct attempt *attempt, uint64_t now);
 
 bool race_syn_u_can_win(const struct client *client);
 

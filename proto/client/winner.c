@@ -27,12 +27,12 @@ uint32_t client_rtt(const struct client *client)
 /* The SYN-U as far as the server took it. */
 static struct syn_data taken_syn_u(const struct client *client)
 {
-    const struct leg *leg = &client->upgraded;
+    const struct attempt *attempt = &client->upgraded;
     struct syn_data syn_u = client->plan.syn_u;
 
-    if (leg->offer.inspace_u)
+    if (attempt->offer.inspace_u)
         return (struct syn_data){0};
-    if (leg->answer.ack != leg_end(leg))
+    if (attempt->answer.ack != attempt_end(attempt))
         syn_u.payload = (struct bytes){0};
     return syn_u;
 }
@@ -40,21 +40,21 @@ static struct syn_data taken_syn_u(const struct client *client)
 struct client_winner client_winner(const struct client *client, uint64_t now)
 {
     bool upgraded = client->outcome == CLIENT_UPGRADED;
-    const struct leg *leg = upgraded ? &client->upgraded : &client->ordinary;
+    const struct attempt *attempt = upgraded ? &client->upgraded : &client->ordinary;
     struct syn_data syn = upgraded ? taken_syn_u(client) : (struct syn_data){0};
-    leg_options outer;
-    struct offer ours = offer_read(offer_put(&leg->offer, outer), &syn); /* §2.3.2.1 */
+    attempt_options outer;
+    struct offer ours = offer_read(offer_put(&attempt->offer, outer), &syn); /* §2.3.2.1 */
     struct client_winner winner = {
-        .local = leg->port.local,
-        .terms = offer_agree(&ours, &leg->answer.offer, &leg->peer),
-        .timestamp = leg_timestamp(leg, now),
-        .send_next = leg->answer.ack,
-        .receive_next = leg->answer.next,
-        .send_window = leg->answer.window,
+        .local = attempt->port.local,
+        .terms = offer_agree(&ours, &attempt->answer.offer, &attempt->peer),
+        .timestamp = attempt_timestamp(attempt, now),
+        .send_next = attempt->answer.ack,
+        .receive_next = attempt->answer.next,
+        .send_window = attempt->answer.window,
     };
     uint32_t unit = 1U << winner.terms.receive_scale;
 
-    winner.receive_window = (leg->window + unit - 1) & ~(unit - 1);
+    winner.receive_window = (attempt->window + unit - 1) & ~(unit - 1);
     if (upgraded) {
         winner.answer = client->answer;
         winner.opening = opening_begin(&syn, &client->answer);
@@ -64,25 +64,26 @@ struct client_winner client_winner(const struct client *client, uint64_t now)
 
 bool client_may_be_answered_again(const struct client *client, uint64_t now)
 {
-    const struct leg *leg =
+    const struct attempt *attempt =
         client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
 
-    return leg->transmissions > 1 || now - leg->first_sent_at >= SERVER_RTO_MIN_US;
+    return attempt->transmissions > 1 || now - attempt->first_sent_at >= SERVER_RTO_MIN_US;
 }
 
 void client_acknowledge(struct client *client, const struct client_winner *winner,
                         struct bytes frame)
 {
-    struct leg *leg = client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
+    struct attempt *attempt =
+        client->outcome == CLIENT_UPGRADED ? &client->upgraded : &client->ordinary;
     struct offer timestamps = {
         .timestamps = winner->terms.timestamps,
         .timestamp = winner->timestamp,
-        .timestamp_echo = leg->answer.offer.timestamp,
+        .timestamp_echo = attempt->answer.offer.timestamp,
     };
-    leg_options options;
+    attempt_options options;
     struct segment ack = {
         .source = winner->local,
-        .destination = leg->peer,
+        .destination = attempt->peer,
         .seq = winner->send_next,
         .ack = winner->receive_next,
         .flags = frame.size > 0 ? SEGMENT_ACK | SEGMENT_PSH : SEGMENT_ACK,
@@ -91,6 +92,6 @@ void client_acknowledge(struct client *client, const struct client_winner *winne
         .data = frame,
     };
 
-    leg->state = LEG_CLOSED; /* it is the kernel's now */
+    attempt->state = ATTEMPT_CLOSED; /* it is the kernel's now */
     client->io->send(client->context, &ack);
 }

@@ -7,6 +7,7 @@
  * caches; "hot_lookup_ns" is for 1,000 busy ones among them.
  */
 #include "daemon/whitelist/edit.h"
+#include "daemon/whitelist/whitelist.h"
 
 #include <glib/gstdio.h>
 #include <malloc.h>

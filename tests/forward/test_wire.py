@@ -23,11 +23,11 @@ def peers(row, family):
 
 def test_syn_data_crosses_at_once_and_unchanged(peers):
     syn = peers.near.syn(*peers.address, SYN_U)
-    onward = peers.far.expect("SYN-U")
-    assert onward.data == SYN_U
+    upstream = peers.far.expect("SYN-U")
+    assert upstream.data == SYN_U
     assert not peers.near.pending(), "only the target may answer"
 
-    answer = peers.far.syn_ack(onward, SYN_ACK_U)
+    answer = peers.far.syn_ack(upstream, SYN_ACK_U)
     back = peers.near.expect("SYN/ACK-U")
     assert (back.data, back.ack) == (SYN_ACK_U, syn.end)
     peers.far.expect_none(within=0.1)
@@ -37,7 +37,7 @@ def test_syn_data_crosses_at_once_and_unchanged(peers):
     peers.near.send(back.reply("PA", data=stream))
     assert peers.far.expect("ACK").ack == answer.end
     data = peers.far.expect("DATA")
-    assert (data.data, data.seq) == (stream, onward.end)
+    assert (data.data, data.seq) == (stream, upstream.end)
     peers.far.send(data.reply("PA", data=b"\xff" * 9))
     data = peers.near.expect("DATA", seq=back.end)
     assert data.data == b"\xff" * 9
@@ -46,22 +46,22 @@ def test_syn_data_crosses_at_once_and_unchanged(peers):
 @pytest.mark.parametrize("acknowledged", [0, len(SMALLEST)], ids=["legacy", "unsafe"])
 def test_an_ordinary_answer_goes_back_and_the_loser_is_never_completed(peers, acknowledged):
     syn = peers.near.syn(*peers.address, SMALLEST)
-    onward = peers.far.expect("SYN-U")
-    peers.far.syn_ack(onward, ack=onward.seq + 1 + acknowledged)
+    upstream = peers.far.expect("SYN-U")
+    peers.far.syn_ack(upstream, ack=upstream.seq + 1 + acknowledged)
     back = peers.near.expect("SYN/ACK")
     assert (back.data, back.ack) == (b"", syn.seq + 1 + acknowledged)
 
     peers.near.send(back.reply("R"))
-    assert peers.far.expect("RST").seq == onward.seq + 1 + acknowledged
+    assert peers.far.expect("RST").seq == upstream.seq + 1 + acknowledged
     assert not peers.far.pending()
 
 
 def test_a_refusal_goes_back_and_a_wrong_answer_does_not(peers):
     syn = peers.near.syn(*peers.address, SMALLEST)
-    onward = peers.far.expect("SYN-U")
-    peers.far.syn_ack(onward, SYN_ACK_U, ack=onward.end + 1)
-    peers.far.syn_ack(onward, SYN_ACK_U, ack=onward.seq)
-    peers.far.send(onward.reply("RA"))
+    upstream = peers.far.expect("SYN-U")
+    peers.far.syn_ack(upstream, SYN_ACK_U, ack=upstream.end + 1)
+    peers.far.syn_ack(upstream, SYN_ACK_U, ack=upstream.seq)
+    peers.far.send(upstream.reply("RA"))
     reset = peers.near.expect()
     assert (reset.kind, reset.ack) == ("RST", syn.end)
 
@@ -83,15 +83,15 @@ def test_each_ends_retransmissions_cross(peers):
 def test_a_cookie_is_echoed_on_the_first_segment_and_nothing_follows_until_it_is_taken(peers):
     cookie = option(254, b"opaque", exid=0xeeee)
     syn = peers.near.syn(*peers.address, SynData(payload=b"hi"))
-    onward = peers.far.expect("SYN-U")
-    peers.far.syn_ack(onward, SynData(suffix=cookie), ack=onward.end - 2)
+    upstream = peers.far.expect("SYN-U")
+    peers.far.syn_ack(upstream, SynData(suffix=cookie), ack=upstream.end - 2)
     back = peers.near.expect("SYN/ACK-U")
     assert back.ack == syn.end - 2
 
     frame = bytes(Frame(options=cookie))
     echo = peers.near.send(back.reply("PA", data=frame))
     passed = peers.far.expect()
-    assert (passed.data, passed.seq) == (frame, onward.end - 2)
+    assert (passed.data, passed.seq) == (frame, upstream.end - 2)
     peers.near.send(echo.replace(seq=echo.end, data=bytes(Frame(b"hi"))))
     peers.far.expect_none(where=lambda segment: segment.data != frame, within=0.1)
     peers.far.send(passed.reply("A"))
@@ -101,8 +101,8 @@ def test_a_cookie_is_echoed_on_the_first_segment_and_nothing_follows_until_it_is
 def test_an_alternative_syn_u_keeps_its_flag(peers):
     flag = option(254, exid=0x4955)
     peers.near.syn(*peers.address, b"bare", options=syn_options() + flag)
-    onward = peers.far.expect()
-    assert onward.data == b"bare" and flag in onward.options
+    upstream = peers.far.expect()
+    assert upstream.data == b"bare" and flag in upstream.options
 
 
 @pytest.mark.slow

@@ -3,8 +3,7 @@
  * a flag octet, a type, a size, and that much body. Only an operator may change an entry.
  */
 #include "daemon/admin/admin.h"
-#include "daemon/daemon.h"
-#include "daemon/monitor.h"
+#include "daemon/base/monitor.h"
 #include "daemon/whitelist/edit.h"
 #include "proto/bytes.h"
 #include "tests/fuzz/fuzzer.h"
@@ -19,11 +18,19 @@ enum {
     TURNS = 6,
 };
 
-static struct daemon host;
+static struct {
+    uv_loop_t *loop;
+    struct config config;
+    struct users *users;
+    struct whitelist *whitelist;
+    struct admin *admin;
+} host;
+
 static const struct probe_observer *probing;
 
-static void *start_probe(struct user *user G_GNUC_UNUSED, const struct endpoint *server,
-                         uint32_t scope_id G_GNUC_UNUSED, const struct probe_observer *observer)
+static void *start_probe(void *context G_GNUC_UNUSED, struct user *user G_GNUC_UNUSED,
+                         const struct endpoint *server, uint32_t scope_id G_GNUC_UNUSED,
+                         const struct probe_observer *observer)
 {
     observer->step(observer->context, &(struct probe_step){0});
     if (server->port % 2 == 0 && !probing)
@@ -41,9 +48,10 @@ static void cancel_probe(void *probe)
 /* Neither path can exist, so the whitelist has no file and publishes no hints. */
 static void set_up(void)
 {
-    host = (struct daemon){.loop = uv_default_loop(), .config = config_defaults()};
+    host.loop = uv_default_loop();
+    host.config = config_defaults();
     host.config.whitelist_size = 8;
-    host.users = users_new();
+    host.users = users_new(host.loop, &host.config);
     host.whitelist = whitelist_open(host.loop, &host.config, "/dev/null/state", "/dev/null/socket");
 }
 
@@ -58,7 +66,7 @@ static int open_session(uid_t uid)
     int ends[2];
 
     g_assert(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK, 0, ends) == 0);
-    admin_adopt(host.admin, ends[1], user_admit(&host, uid));
+    admin_adopt(host.admin, ends[1], user_admit(host.users, uid));
     return ends[0];
 }
 
@@ -104,7 +112,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     if (!host.loop)
         set_up();
-    host.admin = admin_new(&host, (struct prober){start_probe, cancel_probe});
+    host.admin = admin_new(host.loop, &host.config, host.whitelist,
+                           (struct prober){start_probe, cancel_probe, NULL});
 
     int fd = open_session(uid);
 

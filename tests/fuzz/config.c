@@ -1,5 +1,5 @@
 /* inspaced.conf: a refusal is one printable line, and changes nothing. */
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "tests/fuzz/fuzzer.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

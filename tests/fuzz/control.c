@@ -2,12 +2,8 @@
  * Sessions and calls, with handlers that do as the request's backlog field says. The input is a run
  * of steps: a flag octet, a size, and that much body. No descriptor or charge may be left over.
  */
-#include "daemon/admin/admin.h"
-#include "daemon/client/client.h"
 #include "daemon/control/message.h"
 #include "daemon/control/session.h"
-#include "daemon/daemon.h"
-#include "daemon/server/server.h"
 #include "proto/option.h"
 #include "tests/fuzz/fuzzer.h"
 
@@ -22,17 +18,18 @@ enum {
     TURNS = 4,
 };
 
-static struct daemon host;
+static struct {
+    uv_loop_t *loop;
+    struct config config;
+    struct users *users;
+    struct sessions *sessions;
+} host;
+
 static GPtrArray *open_calls;
 static int sample_socket;
 static uint64_t sample_cookie;
 
-void daemon_free_handle_data(uv_handle_t *handle)
-{
-    g_free(handle->data);
-}
-
-void admin_adopt(struct admin *admin G_GNUC_UNUSED, int fd, struct user *user)
+static void on_admin(void *context G_GNUC_UNUSED, int fd, struct user *user)
 {
     close(fd);
     user_refund(user, 1);
@@ -53,7 +50,7 @@ static void ignore(void *call G_GNUC_UNUSED)
 {
 }
 
-void client_connect(struct call *call)
+static void on_call(void *context G_GNUC_UNUSED, struct call *call)
 {
     static const struct call_events events = {end_open_call, take_payload, ignore};
 
@@ -72,23 +69,13 @@ void client_connect(struct call *call)
     g_ptr_array_add(open_calls, call);
 }
 
-void server_listen(struct call *call)
-{
-    client_connect(call);
-}
-
-void server_pause(struct call *call)
-{
-    client_connect(call);
-}
-
 static void set_up(void)
 {
     socklen_t size = sizeof sample_cookie;
 
-    host = (struct daemon){.loop = uv_default_loop(), .config = config_defaults()};
-    host.users = users_new();
-    host.sessions = g_hash_table_new(NULL, NULL);
+    host.loop = uv_default_loop();
+    host.config = config_defaults();
+    host.users = users_new(host.loop, &host.config);
     open_calls = g_ptr_array_new();
     sample_socket = socket(AF_UNIX, SOCK_STREAM, 0);
     getsockopt(sample_socket, SOL_SOCKET, SO_COOKIE, &sample_cookie, &size);
@@ -121,7 +108,7 @@ static int open_session(void)
     int ends[2];
 
     open_pair(ends);
-    session_accept(&host, ends[1]);
+    session_accept(host.sessions, ends[1]);
     return ends[0];
 }
 
@@ -165,9 +152,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     if (!host.loop)
         set_up();
+    host.sessions = sessions_new(host.users, (struct session_handlers){on_call, on_admin, NULL});
 
     unsigned descriptors = count_descriptors();
-    struct user *user = user_admit(&host, geteuid());
+    struct user *user = user_admit(host.users, geteuid());
     int session = open_session();
 
     while (input.size >= 2) {
@@ -182,7 +170,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
             run_loop();
     }
     close(session);
-    sessions_close_all(&host);
+    sessions_free(host.sessions);
     while (open_calls->len > 0)
         end_open_call(open_calls->pdata[0], 0);
     run_loop();

@@ -104,7 +104,7 @@ def test_the_commands_page_has_every_verb_and_flag():
 
 
 def test_the_daemons_page_has_every_flag_and_key():
-    keys = re.findall(r'X\(\w+, "([a-z-]+)"', (build.SOURCE / "daemon/config.h").read_text())
+    keys = re.findall(r'X\(\w+, "([a-z-]+)"', (build.SOURCE / "daemon/base/config.h").read_text())
     assert keys and not missing(flags(build.DAEMON).union(keys), manual("inspaced.8"))
 
 

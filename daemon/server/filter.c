@@ -1,4 +1,4 @@
-#include "daemon/server/screen.h"
+#include "daemon/server/filter.h"
 
 #include "daemon/net/sockopt.h"
 #include "proto/filter.h"
@@ -62,7 +62,7 @@ static enum whose whose_filter(int fd)
                : THE_PROGRAMS;
 }
 
-enum reason screen_check(int listener, const struct socket_facts *facts)
+enum reason listener_filter_check(int listener, const struct socket_facts *facts)
 {
     enum whose whose = whose_filter(listener);
 
@@ -76,7 +76,7 @@ enum reason screen_check(int listener, const struct socket_facts *facts)
     return REASON_NONE;
 }
 
-bool screen_attach(int listener, struct socket_facts *facts)
+bool listener_filter_attach(int listener, struct socket_facts *facts)
 {
     if (facts->attached == 0 && !attach(listener))
         return false;
@@ -84,7 +84,7 @@ bool screen_attach(int listener, struct socket_facts *facts)
     return true;
 }
 
-void screen_detach(int listener)
+void listener_filter_detach(int listener)
 {
     if (whose_filter(listener) == OURS)
         sockopt_set(listener, SOL_SOCKET, SO_DETACH_FILTER, 0);

@@ -1,9 +1,8 @@
-/* What whitelist.c, which changes one entry at a time, shares with edit.c, which changes many. */
+/* Changes to one entry, which keep the table, its file and the hints in step. */
 #pragma once
 
 #include "daemon/whitelist/publisher.h"
 #include "daemon/whitelist/store.h"
-#include "daemon/whitelist/whitelist.h"
 
 struct whitelist {
     const struct config *config;
@@ -29,11 +28,3 @@ void whitelist_publish(struct whitelist *whitelist, const struct entry *entry);
 
 /* False if only pins are left. */
 bool whitelist_evict(struct whitelist *whitelist);
-
-struct editor *editor_new(uv_loop_t *loop, struct whitelist *whitelist);
-
-/* Abandons the edits that are under way. */
-void editor_free(struct editor *editor);
-
-/* Has every entry held against the configuration and published again. */
-void editor_review(struct editor *editor);

@@ -1,4 +1,4 @@
-#include "daemon/client/holder.h"
+#include "daemon/net/holder.h"
 
 #include "daemon/net/guard.h"
 #include "daemon/net/sockopt.h"

@@ -1,7 +1,7 @@
 /* The daemon's parts, and the order in which they start and stop. All run on one loop. */
 #pragma once
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 
 #include <glib.h>
 #include <stdbool.h>
@@ -18,13 +18,13 @@ struct daemon {
     struct control_socket *control_socket;
     struct whitelist *whitelist;
     struct raw *raw;
-    struct clients *clients;
-    struct server *server;
-    struct forwards *forwards;
-    struct admin *admin;
+    struct holders *holders;
     struct users *users;
-    GHashTable *sessions; /* a set */
-    GQueue debts;         /* see control/unread.h */
+    struct sessions *sessions;
+    struct clients *clients;
+    struct flows *flows;
+    struct server *server;
+    struct admin *admin;
 };
 
 /* Once it returns true, the socket is there and is served. Either way, daemon_stop follows. */
@@ -35,9 +35,3 @@ void daemon_reload(struct daemon *daemon);
 
 /* Closes every handle, so that the loop runs out. */
 void daemon_stop(struct daemon *daemon);
-
-/* A uv_close callback for a handle whose `data` is the block that holds it. */
-void daemon_free_handle_data(uv_handle_t *handle);
-
-/* One line on stderr. */
-void daemon_log(const char *format, ...) G_GNUC_PRINTF(1, 2);

@@ -1,4 +1,4 @@
-#include "daemon/confine.h"
+#include "daemon/base/confine.h"
 
 #include <fcntl.h>
 #include <linux/landlock.h>

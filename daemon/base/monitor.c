@@ -1,4 +1,4 @@
-#include "daemon/monitor.h"
+#include "daemon/base/monitor.h"
 
 static struct tallies tallies;
 static monitor_watcher *current_watcher;

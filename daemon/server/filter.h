@@ -7,10 +7,10 @@
  * Whether the listener can take it: REASON_NONE if nothing hangs on the socket but, perhaps, the
  * filter itself. A filter or MD5 keys of its own would be bypassed by an Upgraded Connection.
  */
-enum reason screen_check(int listener, const struct socket_facts *facts);
+enum reason listener_filter_check(int listener, const struct socket_facts *facts);
 
 /* For a listener that has passed the check. Updates `facts->attached`. */
-bool screen_attach(int listener, struct socket_facts *facts);
+bool listener_filter_attach(int listener, struct socket_facts *facts);
 
 /* Leaves any other filter alone. */
-void screen_detach(int listener);
+void listener_filter_detach(int listener);

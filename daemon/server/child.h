@@ -1,0 +1,44 @@
+/* The sockets that a listener will accept, from their SYN/ACK-U until their handshake's end. */
+#pragma once
+
+#include "daemon/server/listener.h"
+#include "proto/server/answer.h"
+
+struct child;
+struct children;
+
+/* How a segment reached a listener, and how to answer it. */
+struct ingress {
+    struct listener *listener;
+    struct routing routing;
+    uint32_t timestamp;
+    uid_t owner;
+};
+
+/* NULL with errno set. */
+struct children *children_new(uv_loop_t *loop, struct listeners *listeners);
+
+/* Close the listeners first. */
+void children_free(struct children *children);
+
+/* Blocks, briefly, for final ACKs that are on their way: those clients are already connected. */
+void children_finish(struct children *children);
+struct child *child_find(struct children *children, const struct segment *segment);
+
+/* Whether the daemon's limits leave room for one more, with about this much to remember. */
+bool child_fits(const struct children *children, const struct listener *listener, size_t size);
+
+/* An unconnected socket with the listener's options, or -1. */
+int child_socket(const struct ingress *ingress);
+
+/* Makes the socket that `answer` describes, and then sends its segment: a SYN/ACK-U or an ACK. */
+bool child_start(struct children *children, const struct ingress *ingress,
+                 const struct answer *answer);
+
+/* Returns false if `syn` begins another handshake, which takes the child's place. */
+bool child_repeat(struct child *child, const struct segment *syn);
+
+/* Whether Fast Open's limit on unfinished handshakes leaves room for one more. */
+bool children_admit_early(struct listener *listener);
+
+void children_abandon(struct listener *listener);

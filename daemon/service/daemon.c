@@ -1,0 +1,174 @@
+#include "daemon/service/daemon.h"
+
+#include "daemon/admin/admin.h"
+#include "daemon/base/log.h"
+#include "daemon/base/privilege.h"
+#include "daemon/client/client.h"
+#include "daemon/control/session.h"
+#include "daemon/control/socket.h"
+#include "daemon/control/unread.h"
+#include "daemon/forward/forward.h"
+#include "daemon/net/raw.h"
+#include "daemon/server/server.h"
+#include "daemon/whitelist/whitelist.h"
+
+#include <errno.h>
+
+static bool load_config(struct daemon *daemon, GError **error)
+{
+    return config_load(&daemon->config, daemon->config_required ? daemon->config_path : NULL,
+                       error);
+}
+
+static void on_call(void *context, struct call *call)
+{
+    struct daemon *daemon = context;
+
+    switch ((enum request_type)call->request.type) {
+    case REQUEST_CONNECT:
+        clients_connect(daemon->clients, call);
+        break;
+    case REQUEST_LISTEN:
+        server_listen(daemon->server, call);
+        break;
+    case REQUEST_PAUSE:
+        server_pause(daemon->server, call);
+        break;
+    case REQUEST_FORWARD:
+        forward_begin(daemon->flows, call);
+        break;
+    }
+}
+
+static void on_admin(void *context, int fd, struct user *user)
+{
+    struct daemon *daemon = context;
+
+    admin_adopt(daemon->admin, fd, user);
+}
+
+static void on_answer(void *context, const struct segment *segment, const struct arrival *arrival)
+{
+    struct daemon *daemon = context;
+
+    if (!clients_receive(daemon->clients, segment, arrival))
+        forward_hear_target(daemon->flows, segment, arrival->device);
+}
+
+static void on_icmp_error(void *context, const struct icmp_error *error)
+{
+    struct daemon *daemon = context;
+
+    clients_receive_error(daemon->clients, error);
+}
+
+static void on_opening(void *context, const struct segment *segment, const struct arrival *arrival)
+{
+    struct daemon *daemon = context;
+
+    if (!forward_hear_client(daemon->flows, segment))
+        server_receive(daemon->server, segment, arrival);
+}
+
+static bool open_raw_sockets(struct daemon *daemon, GError **error)
+{
+    daemon->raw = raw_open(daemon->loop);
+    if (!daemon->raw) {
+        g_set_error(error, G_FILE_ERROR, G_FILE_ERROR_FAILED, "cannot open raw sockets: %s",
+                    g_strerror(errno));
+        return false;
+    }
+    raw_set_handler(daemon->raw, RAW_CLIENT,
+                    (struct raw_handler){on_answer, on_icmp_error, daemon});
+    raw_set_handler(daemon->raw, RAW_SERVER, (struct raw_handler){on_opening, NULL, daemon});
+    return true;
+}
+
+static bool start_services(struct daemon *daemon, GError **error)
+{
+    uv_loop_t *loop = daemon->loop;
+    const struct config *config = &daemon->config;
+
+    daemon->whitelist = whitelist_open(loop, config, daemon->state_dir, daemon->socket_path);
+    daemon->holders = holders_new(users_spare_descriptors(daemon->users));
+    daemon->clients = clients_new(
+        &(struct client_needs){loop, config, daemon->raw, daemon->holders, daemon->whitelist});
+    daemon->admin = admin_new(loop, config, daemon->whitelist, clients_prober(daemon->clients));
+    daemon->flows = flows_new(loop, config, daemon->raw, daemon->holders, error);
+    if (!daemon->flows)
+        return false;
+
+    struct server_needs needs = {
+        loop, config, daemon->raw, daemon->sessions, {forward_hold, daemon->flows}};
+    daemon->server = server_new(&needs, error);
+    return daemon->server != NULL;
+}
+
+/* Each part may use those before it. None may start a thread: capabilities are per thread. */
+static bool start_parts(struct daemon *daemon, GError **error)
+{
+    if (!load_config(daemon, error))
+        return false;
+    daemon->control_socket = control_socket_open(daemon->loop, daemon->socket_path, error);
+    if (!daemon->control_socket)
+        return false;
+    daemon->socket_path = control_socket_path(daemon->control_socket);
+    return open_raw_sockets(daemon, error) && start_services(daemon, error);
+}
+
+static void do_nothing(uv_work_t *work)
+{
+    (void)work;
+}
+
+/* libuv would start it for the first save, and abort if memory were short by then. */
+static void start_worker_thread(uv_loop_t *loop)
+{
+    static uv_work_t work;
+
+    g_setenv("UV_THREADPOOL_SIZE", "1", true);
+    uv_queue_work(loop, &work, do_nothing, NULL);
+}
+
+bool daemon_start(struct daemon *daemon, GError **error)
+{
+    daemon->users = users_new(daemon->loop, &daemon->config);
+    daemon->sessions =
+        sessions_new(daemon->users, (struct session_handlers){on_call, on_admin, daemon});
+    if (!privilege_limit_to_startup(error) || !start_parts(daemon, error) ||
+        !privilege_limit_to_serving(daemon->socket_path, daemon->state_dir, daemon->config_path,
+                                    error))
+        return false;
+    start_worker_thread(daemon->loop);
+    return control_socket_publish(daemon->control_socket, daemon->sessions, error);
+}
+
+void daemon_reload(struct daemon *daemon)
+{
+    g_autoptr(GError) error = NULL;
+
+    if (!load_config(daemon, &error)) {
+        daemon_log("%s. The settings are unchanged", error->message);
+        return;
+    }
+    whitelist_reconfigure(daemon->whitelist);
+    server_reconfigure(daemon->server);
+    daemon_log("reloaded %s", daemon->config_path);
+}
+
+void daemon_stop(struct daemon *daemon)
+{
+    g_clear_pointer(&daemon->control_socket, control_socket_close);
+    g_clear_pointer(&daemon->admin, admin_free);
+    g_clear_pointer(&daemon->flows, flows_free);
+    g_clear_pointer(&daemon->clients, clients_free);
+    g_clear_pointer(&daemon->server, server_free);
+    g_clear_pointer(&daemon->sessions, sessions_free);
+    unread_forgive_all(daemon->users);
+
+    g_clear_pointer(&daemon->holders, holders_free);
+    g_clear_pointer(&daemon->raw, raw_close);
+    g_clear_pointer(&daemon->whitelist, whitelist_close);
+    config_clear(&daemon->config);
+    g_clear_pointer(&daemon->users, users_free);
+}
