@@ -7,6 +7,8 @@
 
 struct report {
     struct admin_summary summary;
+    bool has_self_test; /* an older daemon makes none */
+    struct admin_self_test self_test;
     GArray *counters;
 };
 
@@ -25,8 +27,11 @@ static int collect(void *context, const struct admin_message *reply)
 
     if (reply->header.type == ADMIN_SUMMARY)
         report->summary = reply->summary;
+    else if (reply->header.type == ADMIN_SELF_TEST)
+        report->self_test = reply->self_test;
     else if (reply->header.type == ADMIN_COUNTERS)
         g_array_append_vals(report->counters, reply->counters, (guint)reply->count);
+    report->has_self_test |= reply->header.type == ADMIN_SELF_TEST;
     return STATUS_OK;
 }
 
@@ -43,6 +48,22 @@ static void put_group(JsonBuilder *builder, const GArray *counters, unsigned gro
     json_builder_end_object(builder);
 }
 
+static void put_self_test(JsonBuilder *builder, const struct report *report)
+{
+    const struct admin_self_test *test = &report->self_test;
+
+    json_builder_set_member_name(builder, "self_test");
+    if (!report->has_self_test) {
+        json_builder_add_null_value(builder);
+        return;
+    }
+    json_builder_begin_object(builder);
+    put_bool(builder, "passed", test->passed);
+    put_string(builder, "step", test->passed ? NULL : test->step);
+    put_string(builder, "error", test->passed ? NULL : test->error);
+    json_builder_end_object(builder);
+}
+
 static void print_for_scripts(const struct report *report)
 {
     const struct admin_summary *summary = &report->summary;
@@ -54,6 +75,7 @@ static void print_for_scripts(const struct report *report)
     put_int(builder, "uptime", summary->uptime);
     put_bool(builder, "enabled", summary->enabled);
     put_int(builder, "exclusions", summary->exclusions);
+    put_self_test(builder, report);
     json_builder_set_member_name(builder, "whitelist");
     json_builder_begin_object(builder);
     put_int(builder, "entries", summary->entries);
@@ -87,6 +109,15 @@ static void print_group(const GArray *counters, unsigned group)
     }
 }
 
+static void print_self_test(const struct admin_self_test *test)
+{
+    print_cell(COLOUR_BOLD, 13, "Self-test");
+    print_cell(test->passed ? COLOUR_GREEN : COLOUR_RED, 0, test->passed ? "passed" : "failed");
+    if (!test->passed)
+        printf(" at step %s, so nothing is upgraded\n%13s%s", test->step, "", test->error);
+    putchar('\n');
+}
+
 static void print_for_people(const struct report *report)
 {
     const struct admin_summary *summary = &report->summary;
@@ -101,6 +132,8 @@ static void print_for_people(const struct report *report)
     if (summary->exclusions > 0)
         printf(", with %u exclusion%s", summary->exclusions, summary->exclusions == 1 ? "" : "s");
     putchar('\n');
+    if (report->has_self_test)
+        print_self_test(&report->self_test);
     print_cell(COLOUR_BOLD, 13, "Whitelist");
     printf("%u of %u entries, %u pinned, %u evicted\n", summary->entries, summary->capacity,
            summary->pins, summary->evictions);

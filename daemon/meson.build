@@ -15,6 +15,7 @@ subdir('client')
 subdir('server')
 subdir('forward')
 subdir('admin')
+subdir('selftest')
 subdir('service')
 
 # All but main, for unit tests and fuzzers to link too.

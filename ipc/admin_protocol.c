@@ -21,6 +21,7 @@ static const struct {
     [ADMIN_LOST] = {sizeof(uint64_t), false},
     [ADMIN_STEP] = {sizeof(struct probe_step), false},
     [ADMIN_RESULT] = {sizeof(struct probe_result), false},
+    [ADMIN_SELF_TEST] = {sizeof(struct admin_self_test), false},
 };
 
 size_t admin_item_size(enum admin_type type)
@@ -35,6 +36,9 @@ static void terminate_strings(struct admin_message *message)
     } else if (message->header.type == ADMIN_SUMMARY) {
         TERMINATE(message->summary.version);
         TERMINATE(message->summary.storage_error);
+    } else if (message->header.type == ADMIN_SELF_TEST) {
+        TERMINATE(message->self_test.step);
+        TERMINATE(message->self_test.error);
     } else if (message->header.type == ADMIN_COUNTERS) {
         for (size_t i = 0; i < message->count; i++) {
             TERMINATE(message->counters[i].name);

@@ -20,7 +20,7 @@ enum admin_type {
     ADMIN_DONE = 1, /* an admin_done. The same in every version */
 
     /* Requests */
-    ADMIN_STATUS, /* answered with ADMIN_SUMMARY and ADMIN_COUNTERS */
+    ADMIN_STATUS, /* answered with ADMIN_SUMMARY, ADMIN_SELF_TEST and ADMIN_COUNTERS */
     ADMIN_LIST,   /* answered with ADMIN_ENTRIES */
     ADMIN_SHOW,   /* an admin_server; answered with ADMIN_ENTRIES, if there is one */
     ADMIN_STAGE,  /* admin_entries, of which server, state and pinned count. HINT_NONE removes */
@@ -38,6 +38,7 @@ enum admin_type {
     ADMIN_LOST,       /* a uint64_t: handshakes that the watcher was too slow for */
     ADMIN_STEP,       /* a probe_step */
     ADMIN_RESULT,     /* a probe_result */
+    ADMIN_SELF_TEST,  /* an admin_self_test */
 };
 
 struct admin_header {
@@ -87,6 +88,13 @@ struct admin_summary {
     uint32_t evictions;
 };
 
+/* What came of the daemon's connection to itself. Until that passes, nothing is upgraded. */
+struct admin_self_test {
+    uint32_t passed;
+    char step[28]; /* that failed */
+    char error[224];
+};
+
 enum admin_group {
     ADMIN_GROUP_COUNTERS,
     ADMIN_GROUP_FALLBACKS,
@@ -107,6 +115,7 @@ struct admin_message {
         struct admin_done done;
         struct admin_server server;
         struct admin_summary summary;
+        struct admin_self_test self_test;
         struct probe_step step;
         struct probe_result result;
         uint64_t lost;

@@ -34,7 +34,8 @@
     X(REFUSED, "refused", "the server refused the connection")                                     \
     X(UNREACHABLE, "unreachable", "the server cannot be reached")                                  \
     X(TIMED_OUT, "timed-out", "the server did not answer")                                         \
-    X(COOKIE_REJECTED, "cookie-rejected", "the server did not accept the echo of its cookie")
+    X(COOKIE_REJECTED, "cookie-rejected", "the server did not accept the echo of its cookie")      \
+    X(SELF_TEST_FAILED, "self-test-failed", "the daemon failed its self-test")
 
 enum reason {
 #define X(id, name, text) REASON_##id,

@@ -11,3 +11,4 @@ subdir('fuzz')
 # Programs that the namespace tests run.
 subdir('client')
 subdir('compat')
+subdir('control')

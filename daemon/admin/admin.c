@@ -104,6 +104,11 @@ struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whi
     return admin;
 }
 
+void admin_note_self_test(struct admin *admin, const struct admin_self_test *verdict)
+{
+    admin->self_test = *verdict;
+}
+
 void admin_free(struct admin *admin)
 {
     monitor_watch(NULL, NULL);

@@ -60,6 +60,7 @@ static void status(struct admin_session *session, const struct admin_message *re
     add_reasons(counters, ADMIN_GROUP_FALLBACKS, tallies->fallbacks);
     add_reasons(counters, ADMIN_GROUP_FAILURES, tallies->failures);
     admin_reply(session, ADMIN_SUMMARY, &summary, 1);
+    admin_reply(session, ADMIN_SELF_TEST, &admin->self_test, 1);
     admin_reply(session, ADMIN_COUNTERS, counters->data, counters->len);
     succeed(session);
 }

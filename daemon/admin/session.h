@@ -9,6 +9,7 @@ struct admin {
     const struct config *config;
     struct whitelist *whitelist;
     struct prober prober;
+    struct admin_self_test self_test;
     GQueue sessions;
     GQueue watchers;
     uint64_t started_ms;

@@ -3,15 +3,17 @@
 static struct tallies tallies;
 static monitor_watcher *current_watcher;
 static void *current_context;
+static bool paused;
 
 void monitor_count(enum counter counter, int change)
 {
-    tallies.counters[counter] += change;
+    if (!paused)
+        tallies.counters[counter] += change;
 }
 
 static void count_reason(int64_t *by_reason, unsigned reason)
 {
-    if (reason < REASON_COUNT)
+    if (!paused && reason < REASON_COUNT)
         by_reason[reason]++;
 }
 
@@ -37,7 +39,7 @@ void monitor_handshake(const struct handshake_report *report)
         monitor_count(COUNTER_ACCEPTS_UPGRADED, 1);
     else
         monitor_count(COUNTER_ACCEPTS_FAILED, 1);
-    if (current_watcher)
+    if (!paused && current_watcher)
         current_watcher(current_context, report);
 }
 
@@ -56,4 +58,9 @@ void monitor_watch(monitor_watcher *watcher, void *context)
 {
     current_watcher = watcher;
     current_context = context;
+}
+
+void monitor_pause(bool pause)
+{
+    paused = pause;
 }

@@ -54,3 +54,6 @@ const struct tallies *monitor_tallies(void);
 /* Sets the one function that hears of each handshake, or NULL. */
 typedef void monitor_watcher(void *context, const struct handshake_report *report);
 void monitor_watch(monitor_watcher *watcher, void *context);
+
+/* While it is paused, nothing is counted or reported. Whatever opens then must also end then. */
+void monitor_pause(bool pause);

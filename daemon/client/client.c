@@ -112,11 +112,14 @@ static enum reason admit(const struct clients *clients, const struct call *call,
                          struct socket_facts *facts, struct client_plan *plan)
 {
     const struct config *config = clients->config;
+    struct whitelist *whitelist = clients->handshakes.whitelist;
 
     if (!config->enabled && !(call->request.flags & REQUEST_EXPLICITLY))
         return REASON_HOST_OFF;
     if (call->request.mode == INSPACE_MODE_OFF)
         return REASON_OFF;
+    if (clients->handshakes.veto)
+        return clients->handshakes.veto;
     if (call->user->connects >= config->calls_per_user)
         return REASON_DAEMON_FULL;
 
@@ -131,7 +134,7 @@ static enum reason admit(const struct clients *clients, const struct call *call,
         return REASON_UNSUPPORTED_SOCKET;
     if (config_excludes(config, &plan->peer))
         return REASON_EXCLUDED;
-    return consult_whitelist(clients->handshakes.whitelist, plan);
+    return whitelist ? consult_whitelist(whitelist, plan) : REASON_NONE;
 }
 
 static struct handshake *shake_hands(struct clients *clients, struct connect *connect,
@@ -206,6 +209,11 @@ bool clients_receive(struct clients *clients, const struct segment *segment,
 void clients_receive_error(struct clients *clients, const struct icmp_error *error)
 {
     handshakes_receive_error(&clients->handshakes, error);
+}
+
+void clients_veto(struct clients *clients, enum reason reason)
+{
+    clients->handshakes.veto = reason;
 }
 
 struct prober clients_prober(struct clients *clients)

@@ -10,13 +10,16 @@ struct client_needs {
     const struct config *config;
     struct raw *raw;
     struct holders *holders;
-    struct whitelist *whitelist;
+    struct whitelist *whitelist; /* may be NULL */
 };
 
 struct clients *clients_new(const struct client_needs *needs);
 
 /* Leaves every connect that is under way to the kernel. */
 void clients_free(struct clients *clients);
+
+/* Has new connects and probes refused for `reason`, or no longer if that is REASON_NONE. */
+void clients_veto(struct clients *clients, enum reason reason);
 
 /* REQUEST_CONNECT. */
 void clients_connect(struct clients *clients, struct call *call);

@@ -157,7 +157,7 @@ static void teach_whitelist(struct handshake *handshake)
 {
     enum hint lesson = client_lesson(&handshake->machine);
 
-    if (lesson == handshake->taught || lesson == HINT_NONE)
+    if (lesson == handshake->taught || lesson == HINT_NONE || !handshake->handshakes->whitelist)
         return;
     handshake->taught = lesson;
     whitelist_learn(handshake->handshakes->whitelist, &handshake->peer, lesson,

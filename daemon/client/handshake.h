@@ -11,7 +11,8 @@ struct handshakes {
     uv_loop_t *loop;
     struct raw *raw;
     struct holders *holders;
-    struct whitelist *whitelist;
+    struct whitelist *whitelist; /* may be NULL */
+    enum reason veto;            /* why none may be started, if so */
 
     /* Private. */
     struct reservations *reservations;

@@ -84,13 +84,19 @@ static void on_progress(void *owner)
     observer.done(observer.context, &result);
 }
 
-static void *start(void *handshakes, struct user *user, const struct endpoint *server,
+static void *start(void *context, struct user *user, const struct endpoint *server,
                    uint32_t scope_id, const struct probe_observer *observer)
 {
     static const struct handshake_events events = {on_progress, on_segment, on_icmp_error};
     static const struct socket_facts facts = {.receive_buffer = PROBE_BUFFER};
-    struct probe *probe = g_new0(struct probe, 1);
+    struct handshakes *handshakes = context;
 
+    if (handshakes->veto) {
+        observer->done(observer->context, &(struct probe_result){.reason = handshakes->veto});
+        return NULL;
+    }
+
+    struct probe *probe = g_new0(struct probe, 1);
     probe->observer = *observer;
     probe->handshake =
         handshake_start(handshakes, &(struct handshake_request){

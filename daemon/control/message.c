@@ -13,20 +13,11 @@ int message_descriptor(const struct msghdr *message)
     return fd;
 }
 
-bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
-                        struct bytes suffix, int attached)
+bool message_send(int fd, struct iovec *parts, size_t count, int attached)
 {
-    struct control_reply head = *reply;
-    struct iovec parts[] = {
-        {&head, sizeof head},
-        {(void *)prefix.data, prefix.size},
-        {(void *)suffix.data, suffix.size},
-    };
-    struct msghdr message = {.msg_iov = parts, .msg_iovlen = sizeof parts / sizeof *parts};
+    struct msghdr message = {.msg_iov = parts, .msg_iovlen = count};
     union descriptor_space space = {.buffer = {0}};
 
-    head.prefix_size = (uint16_t)prefix.size;
-    head.suffix_size = (uint16_t)suffix.size;
     if (attached >= 0) {
         space.header.cmsg_level = SOL_SOCKET;
         space.header.cmsg_type = SCM_RIGHTS;
@@ -36,4 +27,19 @@ bool message_send_reply(int fd, const struct control_reply *reply, struct bytes 
         message.msg_controllen = sizeof space;
     }
     return sendmsg(fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0;
+}
+
+bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
+                        struct bytes suffix, int attached)
+{
+    struct control_reply head = *reply;
+    struct iovec parts[] = {
+        {&head, sizeof head},
+        {(void *)prefix.data, prefix.size},
+        {(void *)suffix.data, suffix.size},
+    };
+
+    head.prefix_size = (uint16_t)prefix.size;
+    head.suffix_size = (uint16_t)suffix.size;
+    return message_send(fd, parts, sizeof parts / sizeof *parts, attached);
 }

@@ -17,6 +17,9 @@ union descriptor_space {
 /* The descriptor that came with a received message, or -1. */
 int message_descriptor(const struct msghdr *message);
 
+/* Sends the parts as one message, with `attached` unless that is -1. */
+bool message_send(int fd, struct iovec *parts, size_t count, int attached);
+
 /* Sends `reply` with the lists' sizes filled in, the lists, and `attached` unless that is -1. */
 bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
                         struct bytes suffix, int attached);

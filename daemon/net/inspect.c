@@ -44,15 +44,21 @@ long inspect_sysctl(const char *name, int field, long fallback)
     return fallback;
 }
 
+static gint64 host_settings_expiry;
+
+void inspect_forget(void)
+{
+    host_settings_expiry = 0;
+}
+
 static const struct host_settings *host_settings(void)
 {
     static struct host_settings host = {true, true, true, 128 << 10, 6 << 20, 6};
-    static gint64 expiry;
     gint64 now = g_get_monotonic_time();
 
-    if (now < expiry)
+    if (now < host_settings_expiry)
         return &host;
-    expiry = now + HOST_SETTINGS_LIFE_US;
+    host_settings_expiry = now + HOST_SETTINGS_LIFE_US;
     host = (struct host_settings){
         inspect_sysctl("ipv4/tcp_window_scaling", 0, host.window_scaling),
         inspect_sysctl("ipv4/tcp_sack", 0, host.sack),

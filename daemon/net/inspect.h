@@ -51,5 +51,8 @@ struct routing inspect_routing(int fd, bool ipv4);
  */
 struct offer inspect_offer(const struct socket_facts *facts, uint16_t path_mss, uint16_t *window);
 
+/* Has the host's settings read afresh when they are next needed, not within a second. */
+void inspect_forget(void);
+
 /* A number under /proc/sys/net, such as "ipv4/tcp_syn_retries": the `field`th from 0. */
 long inspect_sysctl(const char *name, int field, long fallback);

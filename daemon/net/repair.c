@@ -14,6 +14,8 @@ enum {
     MAXSEG_LIMIT = 32767, /* the most that TCP_MAXSEG takes */
 };
 
+static int last_error;
+
 static bool set_tcp(int fd, int name, uint32_t value)
 {
     return sockopt_set(fd, IPPROTO_TCP, name, (int)value);
@@ -219,8 +221,17 @@ int repair_connect(int fd, const struct socket_facts *facts, const struct repair
         error = check_outcome(fd, facts, repair);
     if (error == 0)
         return 0;
+    last_error = error;
     repair_abandon(fd, facts);
     return error == EISCONN ? EBUSY : error;
+}
+
+int repair_take_error(void)
+{
+    int error = last_error;
+
+    last_error = 0;
+    return error;
 }
 
 bool repair_take_ack(int fd)

@@ -35,6 +35,9 @@ struct repair {
  */
 int repair_connect(int fd, const struct socket_facts *facts, const struct repair *repair);
 
+/* Why repair_connect last failed, or 0 if it has not since this was last asked. */
+int repair_take_error(void);
+
 /* Whether the acknowledgement that `report_ack` asked for has come. Clears the POLLERR. */
 bool repair_take_ack(int fd);
 

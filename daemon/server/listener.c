@@ -1,6 +1,5 @@
 #include "daemon/server/listener.h"
 
-#include "daemon/base/log.h"
 #include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
 #include "daemon/net/sockopt.h"
@@ -103,6 +102,15 @@ static enum reason check_config(const struct config *config, const struct endpoi
     return config_excludes(config, local) ? REASON_EXCLUDED : REASON_NONE;
 }
 
+static enum reason check_daemon(struct listeners *listeners)
+{
+    if (listeners->veto)
+        return listeners->veto;
+    if (!listeners->can_serve)
+        listeners->can_serve = cgroup_of_own_sockets(&listeners->lookup, &listeners->own_cgroup);
+    return listeners->can_serve ? REASON_NONE : REASON_HAND_OFF_FAILED;
+}
+
 /* The daemon's own sockets are under the rules of its own cgroup. */
 static bool cgroup_allows(struct listener *listener, uint64_t id)
 {
@@ -144,13 +152,13 @@ static enum reason check_socket(struct listener *listener, const struct call *ca
 
     if (reason != REASON_NONE)
         return reason;
-    if (!listener->listeners->can_serve)
-        return REASON_HAND_OFF_FAILED;
     if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
         inspect_max_segment(socket, facts);
     listener->socket.facts.local = facts->local;
     reason = check_config(listener->listeners->config, &facts->local);
     listener->excluded = reason != REASON_NONE;
+    if (reason == REASON_NONE)
+        reason = check_daemon(listener->listeners);
     if (reason == REASON_NONE)
         reason = listener_filter_check(socket, facts);
     if (reason == REASON_NONE &&
@@ -285,9 +293,6 @@ bool listeners_open(struct listeners *listeners)
 {
     if (!lookup_open(&listeners->lookup))
         return false;
-    listeners->can_serve = cgroup_of_own_sockets(&listeners->lookup, &listeners->own_cgroup);
-    if (!listeners->can_serve)
-        daemon_log("listeners will stay legacy: that takes Linux 5.14, with the tcp_diag module");
     listeners->by_cookie =
         g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, (GDestroyNotify)listener_free);
     return true;

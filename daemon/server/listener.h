@@ -16,8 +16,9 @@ struct listeners {
     struct raw *raw;
     struct sessions *sessions;
     void (*closing)(struct listener *listener); /* is to end its children */
+    enum reason veto;                           /* why none may be served, if so */
 
-    /* Set by listeners_open. */
+    /* The rest starts zeroed. */
     struct lookup lookup;
     bool can_serve; /* the kernel answers lookups */
     uint64_t own_cgroup;

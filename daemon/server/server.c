@@ -48,6 +48,11 @@ void server_reconfigure(struct server *server)
     listeners_reconfigure(&server->listeners);
 }
 
+void server_veto(struct server *server, enum reason reason)
+{
+    server->listeners.veto = reason;
+}
+
 void server_listen(struct server *server, struct call *call)
 {
     listeners_serve(&server->listeners, call);

@@ -20,6 +20,9 @@ void server_free(struct server *server);
 /* Applies a reloaded configuration to the listeners that are already served. */
 void server_reconfigure(struct server *server);
 
+/* Has listeners declined for `reason`, or no longer if that is REASON_NONE. None may be served. */
+void server_veto(struct server *server, enum reason reason);
+
 /* REQUEST_LISTEN and REQUEST_PAUSE. */
 void server_listen(struct server *server, struct call *call);
 void server_pause(struct server *server, struct call *call);

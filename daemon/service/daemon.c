@@ -9,6 +9,7 @@
 #include "daemon/control/unread.h"
 #include "daemon/forward/forward.h"
 #include "daemon/net/raw.h"
+#include "daemon/selftest/self_test.h"
 #include "daemon/server/server.h"
 #include "daemon/whitelist/whitelist.h"
 
@@ -68,6 +69,16 @@ static void on_opening(void *context, const struct segment *segment, const struc
 
     if (!forward_hear_client(daemon->flows, segment))
         server_receive(daemon->server, segment, arrival);
+}
+
+static void on_self_test(void *context, const struct admin_self_test *verdict)
+{
+    struct daemon *daemon = context;
+    enum reason veto = verdict->passed ? REASON_NONE : REASON_SELF_TEST_FAILED;
+
+    clients_veto(daemon->clients, veto);
+    server_veto(daemon->server, veto);
+    admin_note_self_test(daemon->admin, verdict);
 }
 
 static bool open_raw_sockets(struct daemon *daemon, GError **error)
@@ -140,6 +151,8 @@ bool daemon_start(struct daemon *daemon, GError **error)
                                     error))
         return false;
     start_worker_thread(daemon->loop);
+    daemon->self_test = self_test_new(daemon->loop, on_self_test, daemon);
+    self_test_run(daemon->self_test); /* with no more privilege than handshakes will have */
     return control_socket_publish(daemon->control_socket, daemon->sessions, error);
 }
 
@@ -147,6 +160,7 @@ void daemon_reload(struct daemon *daemon)
 {
     g_autoptr(GError) error = NULL;
 
+    self_test_run(daemon->self_test);
     if (!load_config(daemon, &error)) {
         daemon_log("%s. The settings are unchanged", error->message);
         return;
@@ -159,6 +173,7 @@ void daemon_reload(struct daemon *daemon)
 void daemon_stop(struct daemon *daemon)
 {
     g_clear_pointer(&daemon->control_socket, control_socket_close);
+    g_clear_pointer(&daemon->self_test, self_test_free);
     g_clear_pointer(&daemon->admin, admin_free);
     g_clear_pointer(&daemon->flows, flows_free);
     g_clear_pointer(&daemon->clients, clients_free);

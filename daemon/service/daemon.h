@@ -25,6 +25,7 @@ struct daemon {
     struct flows *flows;
     struct server *server;
     struct admin *admin;
+    struct self_test *self_test;
 };
 
 /* Once it returns true, the socket is there and is served. Either way, daemon_stop follows. */

@@ -1,0 +1,1 @@
+daemon_sources += files('exchange.c', 'loopback.c', 'rig.c', 'self_test.c')

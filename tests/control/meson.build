@@ -1,0 +1,1 @@
+executable('refusing-kernel', 'refusing_kernel.c')
