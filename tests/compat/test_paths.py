@@ -10,15 +10,6 @@ from harness import assert_upgraded, tell
 
 PORT = 7000
 
-CLEAR_URG = """
-table inet scrubber {
-    chain forward {
-        type filter hook forward priority 0
-        tcp flags & (urg | fin) == urg counter tcp urgptr set 0 tcp flags set ack
-        tcp flags urg tcp urgptr set 0 tcp flags set ack | fin
-    }
-}"""
-
 
 def accept_one():
     with socket.create_server(("::", PORT), family=socket.AF_INET6, dualstack_ipv6=True) as server:
@@ -60,12 +51,18 @@ def test_urgent_data_is_in_line_once_a_router_clears_urg(net, inline):
                 return data, urgent
             data += piece
 
-    client, router, server = net.routed()
-    router.nft(CLEAR_URG)
+    # Not with nftables, whose `tcp flags set` leaves URG in place on Linux 7.3.
+    def clear_urg(segment):
+        if "U" in segment.flags:
+            cleared.append(segment)
+        return segment.replace(flags=segment.flags.replace("U", ""), urgent=0)
+
+    client, server = net.pair(rule=clear_urg)
     for wrapped in False, True:
+        cleared = []
         _, (data, urgent) = converse(client, server, send, receive, wrapped=wrapped)
         assert data == b"".join(pieces) and not urgent
-    assert "counter packets 0" not in router.run(["nft", "list", "ruleset"]).text
+        assert cleared
     assert_upgraded(client, server, count=1)
 
 
