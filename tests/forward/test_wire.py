@@ -106,7 +106,7 @@ def test_an_alternative_syn_u_keeps_its_flag(peers):
 
 
 @pytest.mark.slow
-def test_an_unfinished_crossing_expires(row):
+def test_an_unfinished_handshake_expires(row):
     hosts = row(ends_have_daemons=False)
     near, far = hosts.client.raw_peer(), hosts.target.raw_peer()
     near.syn(*hosts.address, SMALLEST)
