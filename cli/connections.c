@@ -1,6 +1,6 @@
-#include "cli/census.h"
 #include "cli/cli.h"
 #include "cli/output.h"
+#include "cli/wrapped_sockets.h"
 #include "common/text.h"
 #include "inspace.h"
 #include "proto/reason.h"
@@ -139,7 +139,7 @@ static int run(int argc, char **argv)
     if (argc > 1)
         return cli_usage_error(&verb_connections, "unexpected argument '%s'", argv[1]);
 
-    g_autoptr(GPtrArray) connections = census_take();
+    g_autoptr(GPtrArray) connections = wrapped_sockets_find();
 
     if (!connections)
         return cli_fail(STATUS_FAILED, "cannot list sockets, which takes /proc and tcp_diag: %s",

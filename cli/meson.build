@@ -1,6 +1,5 @@
 cli_sources = files(
   'admin.c',
-  'census.c',
   'cli.c',
   'connections.c',
   'doctor.c',
@@ -19,6 +18,7 @@ cli_sources = files(
   'watch.c',
   'whitelist.c',
   'wrap.c',
+  'wrapped_sockets.c',
 )
 subdir('forward')
 

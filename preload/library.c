@@ -1,46 +1,17 @@
 #include "preload/library.h"
 
-#include "ipc/control.h"
+#include "preload/base/lock.h"
 #include "preload/base/process.h"
-#include "preload/base/real.h"
-#include "preload/log.h"
-#include "preload/ready/chores.h"
+#include "preload/base/sys.h"
+#include "preload/calls/close.h"
+#include "preload/open/handshake.h"
+#include "preload/open/listener.h"
 #include "preload/share/inherit.h"
 #include "preload/share/self.h"
-#include "preload/sock.h"
-
-#include <stdlib.h>
-#include <string.h>
-
-struct settings settings;
-bool settings_malformed;
-_Atomic bool library_is_unloaded;
-
-/* The program may change directory before it first connects. */
-static void anchor_socket_path(void)
-{
-    char path[sizeof settings.socket];
-    size_t size = strlen(settings.socket) + 1;
-    long start = settings.socket[0] == '/' ? -1 : kernel(getcwd, path, sizeof path - size);
-
-    if (start <= 0)
-        return;
-    path[start - 1] = '/';
-    memcpy(path + start, settings.socket, size);
-    memcpy(settings.socket, path, (size_t)start + size);
-}
-
-static void read_settings(void)
-{
-    for (enum setting_id id = 0; id < SETTING_COUNT; id++) {
-        const char *text = secure_getenv(settings_table[id].variable);
-        const char *error = text ? settings_parse(&settings, id, text) : NULL;
-
-        if (error)
-            warn_of_setting(&settings_table[id], text, error);
-        settings_malformed |= error != NULL;
-    }
-}
+#include "preload/state/config.h"
+#include "preload/state/log.h"
+#include "preload/state/timer.h"
+#include "preload/stream/sender.h"
 
 void library_forking(void)
 {
@@ -52,7 +23,7 @@ static void in_child(void)
 {
     process_begin();
     arenas_disown();
-    chores_forked();
+    timers_forked();
     process_unlock();
 }
 
@@ -65,16 +36,26 @@ pid_t library_forked(pid_t child)
     return child;
 }
 
+static int64_t on_timer(struct sock *sock)
+{
+    int fd = sock->object.fd;
+    enum phase phase = fd < 0 ? PHASE_FREE : handshake_refresh(sock, fd);
+
+    if (phase == PHASE_LISTENING)
+        return listener_retry(sock, fd);
+    if (phase_is_pending(phase) || (phase == PHASE_UPGRADED && !stream_flush(sock, fd)))
+        return deadline_after_ms(TIMER_TICK_MS);
+    return NEVER;
+}
+
 static void start(void)
 {
     int saved = errno;
 
     process_begin();
     self_locate();
-    read_settings();
-    if (!settings.socket[0])
-        settings_parse(&settings, SETTING_SOCKET, CONTROL_DEFAULT_SOCKET);
-    anchor_socket_path();
+    config_load(self_is_guest());
+    timers_set_handler(on_timer);
     log_open(settings.log);
     inherit_all();
     errno = saved;
@@ -100,9 +81,9 @@ __attribute__((constructor)) static void load(void)
 /* Exit closes sockets too. */
 __attribute__((destructor)) static void unload(void)
 {
-    if (process_is_borrowed())
+    if (process_is_vfork_child())
         return;
-    library_is_unloaded = true;
+    process_exiting();
     for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
         struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 
@@ -111,16 +92,4 @@ __attribute__((destructor)) static void unload(void)
             sock_release(sock);
         }
     }
-}
-
-struct choices default_choices(void)
-{
-    return (struct choices){
-        .mode = self_is_guest() ? INSPACE_MODE_OFF : settings.mode,
-        .handshake = settings.handshake,
-        .prefer = settings.prefer,
-        .layout = settings.layout,
-        .require = settings.require,
-        .low_water = 1,
-    };
 }

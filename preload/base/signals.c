@@ -145,7 +145,7 @@ int signals_change(int number, const struct sigaction *action, struct sigaction 
     struct sigaction wrapped;
 
     /* The child of vfork shares our table, but has handlers of its own. */
-    bool handles = action && is_bare_handler(action) && !process_is_borrowed();
+    bool handles = action && is_bare_handler(action) && !process_is_vfork_child();
     if (handles && (bit(number) & synchronous())) {
         catches_synchronous = true;
     } else if (handles) {

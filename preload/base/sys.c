@@ -1,5 +1,6 @@
 #include "preload/base/sys.h"
 
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 int64_t clock_now(void)
@@ -113,4 +114,11 @@ int poll_until(int fd, short events, int64_t deadline)
         left = time_until(deadline);
     while (kernel(ppoll, &entry, 1, &left) == -EINTR);
     return entry.revents;
+}
+
+bool file_may_reach(size_t size)
+{
+    struct rlimit limit = {0};
+
+    return kernel(prlimit64, 0, RLIMIT_FSIZE, NULL, &limit) == 0 && size <= limit.rlim_cur;
 }

@@ -27,6 +27,9 @@ static inline int64_t earlier(int64_t a, int64_t b)
 int socket_get(int fd, int level, int name);
 int socket_set(int fd, int level, int name, int value);
 
+/* Whether RLIMIT_FSIZE allows a file of this size. Going past it would raise SIGXFSZ. */
+bool file_may_reach(size_t size);
+
 uint64_t file_inode(int fd);    /* 0 if it is not open */
 uint64_t socket_cookie(int fd); /* 0 if it is no socket */
 struct endpoint socket_local(int fd);

@@ -1,6 +1,7 @@
-#include "preload/descriptor.h"
+#include "preload/state/descriptor.h"
+#include "preload/calls/close.h"
+#include "preload/calls/sockopt.h"
 #include "preload/entry/entry.h"
-#include "preload/sockopt.h"
 
 #include <fcntl.h>
 #include <limits.h>

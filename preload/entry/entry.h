@@ -5,7 +5,7 @@
 #pragma once
 
 #include "preload/base/real.h"
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* libc's headers give functions attributes that an alias lacks, and call poll's array write-only.
  */

@@ -1,5 +1,7 @@
+#include "preload/base/sys.h"
+#include "preload/calls/io.h"
 #include "preload/entry/entry.h"
-#include "preload/io.h"
+#include "preload/library.h"
 #include "preload/share/rights.h"
 
 #include <limits.h>
@@ -61,6 +63,14 @@ EXPORT ssize_t recvfrom(int fd, void *buffer, size_t size, int flags, __SOCKADDR
     return OR_PASS(result, REAL(recvfrom)(fd, buffer, size, flags, address, address_size));
 }
 
+static void note_control(struct msghdr *message, int flags)
+{
+    if (message->msg_controllen) {
+        library_start();
+        rights_received(message, flags);
+    }
+}
+
 EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
 {
     ssize_t result = table_intercepts(fd) ? io_recvmsg(fd, message, flags) : PASS;
@@ -68,8 +78,8 @@ EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
     if (result != PASS)
         return to_libc(result);
     result = REAL(recvmsg)(fd, message, flags);
-    if (result >= 0 && message->msg_controllen)
-        rights_received(message, flags);
+    if (result >= 0)
+        note_control(message, flags);
     return result;
 }
 
@@ -103,7 +113,7 @@ EXPORT int recvmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags,
 
     int received = REAL(recvmmsg)(fd, messages, count, flags, timeout);
     for (int i = 0; i < received; i++)
-        rights_received(&messages[i].msg_hdr, flags);
+        note_control(&messages[i].msg_hdr, flags);
     return received;
 }
 

@@ -1,24 +1,26 @@
-#include "preload/base/process.h"
-#include "preload/descriptor.h"
+#include "preload/calls/io.h"
+#include "preload/calls/sockopt.h"
 #include "preload/entry/entry.h"
-#include "preload/io.h"
 #include "preload/library.h"
+#include "preload/open/accept.h"
 #include "preload/open/connect.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
-#include "preload/sockopt.h"
+#include "preload/state/choices.h"
+#include "preload/state/config.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/tracking.h"
 
 static void track_socket(int fd, int family, int type, int protocol)
 {
-    struct choices choices = default_choices();
-    struct sock *sock = sock_create(family, &choices);
+    struct sock *sock = sock_create(family);
 
     if (!sock)
         return;
-    sock->shared->nonblocking = type & SOCK_NONBLOCK;
-    sock->shared->pristine = true;
+    choices_start(sock, default_choices(), type & SOCK_NONBLOCK);
+    choices_set_pristine(sock, true);
     if (protocol == IPPROTO_MPTCP || stdio_is_bypassing)
-        sock->shared->reason = REASON_UNSUPPORTED_SOCKET;
+        sock_set_reason(sock, REASON_UNSUPPORTED_SOCKET);
     sock_attach(sock, fd);
     sock_release(sock);
 }

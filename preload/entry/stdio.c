@@ -3,7 +3,7 @@
  * come to lie on a connection: stdout does after dup2. But every stream makes those calls through
  * one of two tables that glibc exports, so we put ourselves there.
  */
-#include "preload/descriptor.h"
+#include "preload/calls/close.h"
 #include "preload/entry/entry.h"
 
 #include <link.h>

@@ -2,6 +2,7 @@
 #include "preload/base/process.h"
 #include "preload/entry/entry.h"
 #include "preload/library.h"
+#include "preload/state/config.h"
 
 #include <fcntl.h>
 #include <linux/sched.h>

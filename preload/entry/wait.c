@@ -1,5 +1,4 @@
 #include "preload/base/sys.h"
-#include "preload/descriptor.h"
 #include "preload/entry/entry.h"
 #include "preload/ready/epoll.h"
 #include "preload/ready/poll.h"

@@ -1,7 +1,8 @@
+#include "preload/base/sys.h"
+#include "preload/calls/io.h"
+#include "preload/calls/splice.h"
 #include "preload/entry/entry.h"
-#include "preload/io.h"
 #include "preload/share/rights.h"
-#include "preload/stream/splice.h"
 
 #include <fcntl.h>
 #include <limits.h>

@@ -1,14 +1,22 @@
+#include "preload/open/accept.h"
+
 #include "preload/base/memory.h"
-#include "preload/descriptor.h"
-#include "preload/log.h"
+#include "preload/base/sys.h"
 #include "preload/open/connect.h"
 #include "preload/open/daemon.h"
 #include "preload/open/listener.h"
-#include "preload/ready/wait.h"
+#include "preload/state/choices.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/ends.h"
+#include "preload/state/log.h"
+#include "preload/state/sleep.h"
+#include "preload/state/tracking.h"
 #include "preload/stream/stream.h"
 
 #include <fcntl.h>
 #include <sys/ioctl.h>
+
+SHARED_OWNER(accepting_until);
 
 enum {
     STREAK_MAX = 16, /* connections from one source, before the other goes first */
@@ -27,10 +35,10 @@ struct accepting {
 static struct sock *create_child(const struct accepting *call)
 {
     const struct shared_socket *listener = call->listener->shared;
-    struct sock *child = sock_create(listener->family, &listener->choices);
+    struct sock *child = sock_create(listener->status.family);
 
     if (child)
-        child->shared->nonblocking = call->flags & SOCK_NONBLOCK;
+        choices_start(child, listener->choices, call->flags & SOCK_NONBLOCK);
     return child;
 }
 
@@ -39,21 +47,22 @@ static void adopt_ordinary(const struct accepting *call, int fd)
     const struct shared_socket *listener = call->listener->shared;
     struct sock *child = create_child(call);
 
-    if (listener->listener.filtered && listener->reason != REASON_OWN_FILTER)
+    if (listener->listener.filtered && listener->status.reason != REASON_OWN_FILTER)
         socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
     if (!child) {
         descriptor_forget(fd);
         return;
     }
 
-    struct shared_socket *shared = child->shared;
-    shared->phase = child->watched_phase = PHASE_ORDINARY;
-    shared->reason = listener->reason ? listener->reason : REASON_ORDINARY_CLIENT;
+    sock_set_phase(child, PHASE_ORDINARY);
+    child->watched_phase = PHASE_ORDINARY;
+    sock_set_reason(child,
+                    listener->status.reason ? listener->status.reason : REASON_ORDINARY_CLIENT);
     child->object.intercepted = false;
     if (log_is_on()) {
-        shared->local = socket_local(fd);
-        shared->peer = socket_peer(fd);
-        log_outcome("accept", shared, shared->reason, 0);
+        ends_set_local(child, socket_local(fd));
+        ends_set_peer(child, socket_peer(fd));
+        log_outcome("accept", child->shared, child->shared->status.reason, 0);
     }
     sock_attach(child, fd);
     sock_release(child);
@@ -75,7 +84,7 @@ static int accept_ordinary(const struct accepting *call)
  */
 static int try_kernel(const struct accepting *call)
 {
-    _Atomic int64_t *lease = &call->listener->shared->listener.accepting_until;
+    _Atomic int64_t *lease = writable_accepting_until(call->listener);
 
     if (call->nonblocking)
         return accept_ordinary(call);
@@ -117,14 +126,14 @@ static int adopt_upgraded(const struct accepting *call, struct sock *child,
 {
     int fd = reply->attached;
 
-    child->shared->local = reply->head.local;
-    child->shared->peer = reply->head.peer;
-    child->shared->cookie = socket_cookie(fd);
+    ends_set_local(child, reply->head.local);
+    ends_set_peer(child, reply->head.peer);
+    ends_identify(child, fd);
     if (call->flags & SOCK_NONBLOCK)
         kernel(ioctl, fd, FIONBIO, &(int){1});
     take_ownership(fd);
-    if (child->shared->family == AF_INET6 && IN6_IS_ADDR_LINKLOCAL(reply->head.peer.address))
-        child->shared->handshake.scope_id = (uint32_t)socket_get(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
+    if (child->shared->status.family == AF_INET6 && IN6_IS_ADDR_LINKLOCAL(reply->head.peer.address))
+        ends_set_scope(child, (uint32_t)socket_get(fd, SOL_SOCKET, SO_BINDTOIFINDEX));
 
     int result =
         call->address ? sock_put_name(child, &reply->head.peer, call->address, call->size) : 0;
@@ -135,7 +144,7 @@ static int adopt_upgraded(const struct accepting *call, struct sock *child,
         return result;
     }
     inherit_linger(call->fd, fd);
-    stream_start(child, fd, "accept", reply);
+    stream_start(child, fd, "accept", &reply->head, reply->options);
     sock_catch_up(child);
     return fd;
 }
@@ -194,7 +203,7 @@ static int try_both(const struct accepting *call)
 
 int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size, int flags)
 {
-    struct accepting call = {sock, fd, address, size, flags, sock->shared->nonblocking};
+    struct accepting call = {sock, fd, address, size, flags, sock->shared->flags.nonblocking};
     struct sleeper sleeper = sleeper_begin(SO_RCVTIMEO);
 
     if (sock_catch_up(sock) != PHASE_LISTENING || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)))
@@ -205,7 +214,7 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
     pthread_testcancel();
     listener_attend(sock);
     if (sock->listener.retry_at != NEVER)
-        listener_chore(sock, fd);
+        listener_retry(sock, fd);
     /* Programs without the library can share a listener, and change this. */
     if (!call.nonblocking)
         call.nonblocking = kernel(fcntl, fd, F_GETFL) & O_NONBLOCK;

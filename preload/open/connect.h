@@ -1,7 +1,7 @@
 /* connect, and the calls that ask how it is going (§4.3). Each may return PASS. */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* With `fast_open` it is sendto's connect: it returns at once, and the payload follows. */
 int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, socklen_t size,

@@ -1,13 +1,15 @@
 #include "preload/open/daemon.h"
 
+#include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/message.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
-#include "preload/descriptor.h"
-#include "preload/library.h"
-#include "preload/log.h"
-#include "preload/store.h"
+#include "preload/state/config.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/ends.h"
+#include "preload/state/log.h"
+#include "preload/state/store.h"
 
 #include <fcntl.h>
 #include <limits.h>
@@ -148,8 +150,9 @@ static enum reason send_on_session(struct iovec head, struct bytes data, int att
 /* A listener's queue still leads to the daemon after the process has dropped its privileges. */
 static enum reason send_call(const struct sock *sock, int request)
 {
-    struct control_message message = {
-        .version = CONTROL_VERSION, .type = CONTROL_CALL, .socket_cookie = sock->shared->cookie};
+    struct control_message message = {.version = CONTROL_VERSION,
+                                      .type = CONTROL_CALL,
+                                      .socket_cookie = sock->shared->ends.cookie};
     struct iovec head = {&message, sizeof message};
     struct bytes nothing = {0};
 
@@ -190,12 +193,13 @@ struct control_request daemon_request(const struct sock *sock, enum request_type
 static long queue_request(const struct sock *sock, int fd, struct control_request request, int to)
 {
     const struct shared_socket *shared = sock->shared;
-    struct bytes suffix = {settings.options, shared->has_own_suffix ? 0 : settings.options_size};
-    size_t stored = (size_t)shared->own_prefix_size + shared->own_suffix_size;
+    struct bytes suffix = {settings.options,
+                           shared->local_options.has_suffix ? 0 : settings.options_size};
+    size_t stored = (size_t)shared->local_options.prefix_size + shared->local_options.suffix_size;
     struct iovec head = {&request, sizeof request};
 
-    request.prefix_size = shared->own_prefix_size;
-    request.suffix_size = (uint16_t)(shared->own_suffix_size + suffix.size);
+    request.prefix_size = shared->local_options.prefix_size;
+    request.suffix_size = (uint16_t)(shared->local_options.suffix_size + suffix.size);
     if (stored + suffix.size > OPTIONS_MAX_SIZE)
         return -EMSGSIZE;
     if (stored == 0)
@@ -203,9 +207,9 @@ static long queue_request(const struct sock *sock, int fd, struct control_reques
 
     uint8_t *lists = scratch_take(OPTIONS_MAX_SIZE);
     long result = -ENOMEM;
-    if (lists && store_read(sock, SHELF_OWN_PREFIX, 0, lists, request.prefix_size) &&
-        store_read(sock, SHELF_OWN_SUFFIX, 0, lists + request.prefix_size,
-                   shared->own_suffix_size)) {
+    if (lists && store_read(sock, STORE_OWN_PREFIX, 0, lists, request.prefix_size) &&
+        store_read(sock, STORE_OWN_SUFFIX, 0, lists + request.prefix_size,
+                   shared->local_options.suffix_size)) {
         bytes_put(lists + stored, suffix);
         result = send_message(to, head, (struct bytes){lists, stored + suffix.size}, fd);
     }
@@ -223,7 +227,7 @@ enum reason daemon_call(struct sock *sock, int fd, struct control_request reques
     if (kernel(socketpair, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
         return REASON_NO_RESOURCES;
     *out = (struct call){ends[0], ends[1]};
-    sock->shared->cookie = socket_cookie(fd);
+    ends_identify(sock, fd);
 
     long queued = queue_request(sock, fd, request, out->channel);
     enum reason reason = queued == -EMSGSIZE ? REASON_OPTIONS_TOO_BIG
@@ -238,7 +242,7 @@ enum reason daemon_call(struct sock *sock, int fd, struct control_request reques
 
 bool daemon_tell(const struct sock *sock, enum control_type type, uint32_t value, struct bytes data)
 {
-    struct control_message message = {CONTROL_VERSION, type, value, sock->shared->cookie};
+    struct control_message message = {CONTROL_VERSION, type, value, sock->shared->ends.cookie};
 
     process_lock();
     enum reason reason = send_on_session((struct iovec){&message, sizeof message}, data, -1);

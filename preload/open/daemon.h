@@ -2,7 +2,7 @@
 #pragma once
 
 #include "ipc/control.h"
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 struct call {
     int channel; /* where replies arrive */

@@ -1,9 +1,10 @@
 #include "preload/open/fallback.h"
 
-#include "preload/base/process.h"
+#include "preload/base/lock.h"
 #include "preload/base/sys.h"
-#include "preload/descriptor.h"
-#include "preload/log.h"
+#include "preload/state/ends.h"
+#include "preload/state/log.h"
+#include "preload/state/tracking.h"
 #include "preload/stream/unsent.h"
 
 #include <fcntl.h>
@@ -42,12 +43,12 @@ static const struct {
 
 static void mark_failed(struct sock *sock, enum reason reason, int error)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
     unsent_drop(sock, SIZE_MAX);
-    shared->reason = reason;
-    shared->error = error;
-    shared->phase = PHASE_FAILED;
+    sock_set_reason(sock, reason);
+    sock_set_error(sock, error);
+    sock_set_phase(sock, PHASE_FAILED);
     log_outcome("connect", shared, reason, error);
 }
 
@@ -71,21 +72,21 @@ void fallback_advance(struct sock *sock, int fd)
     if (result == -EAGAIN)
         return;
     if (result < 0)
-        sock->shared->error = -result;
-    sock->shared->phase = PHASE_ORDINARY;
+        sock_set_error(sock, -result);
+    sock_set_phase(sock, PHASE_ORDINARY);
 }
 
 void fallback_connected(struct sock *sock, int fd, enum reason reason)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
-    shared->reason = reason;
+    sock_set_reason(sock, reason);
     log_outcome("connect", shared, reason, 0);
     fallback_advance(sock, fd);
     if (sock_phase(sock) == PHASE_ORDINARY)
         return;
     /* A duplicate, because epoll keeps one registration for each descriptor. */
-    shared->phase = PHASE_RETRYING;
+    sock_set_phase(sock, PHASE_RETRYING);
     sock_set_companion(sock, (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, 0));
 }
 
@@ -101,14 +102,14 @@ static int bind_to(int fd, int family, const struct endpoint *local)
 static int start_connect(const struct shared_socket *shared, int fd)
 {
     union socket_address address;
-    socklen_t size = endpoint_to_sockaddr(&shared->peer, shared->family, &address);
+    socklen_t size = endpoint_to_sockaddr(&shared->ends.peer, shared->status.family, &address);
     long flags = kernel(fcntl, fd, F_GETFL);
 
-    if (shared->family == AF_INET6)
-        address.v6.sin6_scope_id = shared->handshake.scope_id;
+    if (shared->status.family == AF_INET6)
+        address.v6.sin6_scope_id = shared->ends.scope_id;
     /* getsockname has told the program this port. */
     if (shared->handshake.port_known)
-        bind_to(fd, shared->family, &shared->local);
+        bind_to(fd, shared->status.family, &shared->ends.local);
     kernel(fcntl, fd, F_SETFL, flags | O_NONBLOCK);
     int result = (int)kernel(connect, fd, &address, size);
     kernel(fcntl, fd, F_SETFL, flags);
@@ -117,14 +118,14 @@ static int start_connect(const struct shared_socket *shared, int fd)
 
 void fallback_to_kernel(struct sock *sock, int fd, enum reason reason)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
     int result = shared->choices.require ? -EPROTONOSUPPORT : start_connect(shared, fd);
 
     if (result < 0) {
         fallback_fail(sock, fd, reason, -result);
         return;
     }
-    shared->local = socket_local(fd);
+    ends_set_local(sock, socket_local(fd));
     fallback_connected(sock, fd, reason);
 }
 
@@ -144,11 +145,11 @@ static void carry_over(int from, int to)
 
 bool fallback_replace_socket(struct sock *sock, int fd)
 {
-    int family = sock->shared->family;
+    int family = sock->shared->status.family;
     struct endpoint source = socket_local(fd);
 
     /* The daemon may have delivered it, and it must not arrive twice. */
-    if (sock->shared->sender.unsent_size > 0)
+    if (sock->shared->unsent.size > 0)
         return false;
 
     int fresh = (int)kernel(socket, family, SOCK_STREAM | SOCK_CLOEXEC, 0);
@@ -164,7 +165,7 @@ bool fallback_replace_socket(struct sock *sock, int fd)
         if (table_get(each) == &sock->object)
             kernel(dup3, fresh, each, kernel(fcntl, each, F_GETFD) > 0 ? O_CLOEXEC : 0);
     process_unlock();
-    sock->shared->cookie = socket_cookie(fresh);
+    ends_identify(sock, fresh);
     kernel(close, fresh);
     return true;
 }

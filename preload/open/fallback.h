@@ -1,7 +1,7 @@
 /* The ends of a handshake other than an upgrade. All under the receiver's lock. */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* The daemon has connected the socket as plain TCP. */
 void fallback_connected(struct sock *sock, int fd, enum reason reason);

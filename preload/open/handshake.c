@@ -1,17 +1,23 @@
 #include "preload/open/handshake.h"
 
+#include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/descriptor.h"
-#include "preload/log.h"
 #include "preload/open/daemon.h"
 #include "preload/open/fallback.h"
+#include "preload/state/choices.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/ends.h"
+#include "preload/state/tracking.h"
 #include "preload/stream/stream.h"
 #include "preload/stream/unsent.h"
 
+#include <inspace.h>
 #include <limits.h>
 #include <netinet/tcp.h>
 #include <sys/single_threaded.h>
+
+SHARED_OWNER(handshake);
 
 enum {
     PROMPT_MS = 50, /* a reply that takes longer is worth a look at the session */
@@ -25,17 +31,17 @@ static bool daemon_has_call(enum phase phase)
 
 enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool fast_open)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
     struct control_request request = daemon_request(sock, REQUEST_CONNECT);
     struct call call;
 
     fast_open |= shared->choices.fast_open;
     bool deferred = fast_open || shared->choices.layout == INSPACE_LAYOUT_TAIL;
-    request.peer = shared->peer;
+    request.peer = shared->ends.peer;
     request.scope_id = scope_id;
     request.flags |= (shared->choices.require ? REQUEST_REQUIRES_UPGRADE : 0) |
                      (deferred ? REQUEST_AWAITS_PAYLOAD : 0) | (fast_open ? REQUEST_FAST_OPEN : 0);
-    if (atomic_exchange(&shared->pristine, false) && !sock_is_shared(sock))
+    if (choices_set_pristine(sock, false) && !sock_is_shared(sock))
         request.flags |= REQUEST_PRISTINE;
 
     /* It would defer the daemon's connect as well. */
@@ -47,18 +53,18 @@ enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool f
     if (reason)
         return reason;
 
-    shared->handshake = (struct shared_handshake){
+    *writable_handshake(sock) = (struct shared_handshake){
         .heard_at = clock_now(),
         .pid = process_id(),
-        .scope_id = scope_id,
         .said_connected = deferred,
     };
-    shared->local = (struct endpoint){0};
+    ends_set_scope(sock, scope_id);
+    ends_set_local(sock, (struct endpoint){0});
     process_lock();
     private_close(&sock->request);
     private_open(&sock->request, OBJECT_PRIVATE, call.request);
     sock_set_companion(sock, call.channel);
-    shared->phase = deferred ? PHASE_DEFERRED : PHASE_CONNECTING;
+    sock_set_phase(sock, deferred ? PHASE_DEFERRED : PHASE_CONNECTING);
     process_unlock();
     return REASON_NONE;
 }
@@ -73,14 +79,14 @@ static void end_call(const struct sock *sock)
 static void take_reply(struct sock *sock, int fd, const struct reply *reply)
 {
     const struct control_reply *head = &reply->head;
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
-    shared->handshake.heard_at = clock_now();
+    writable_handshake(sock)->heard_at = clock_now();
     if (head->type == REPLY_ALIVE)
         return;
     if (head->type == REPLY_PORT) {
-        shared->local = head->local;
-        shared->handshake.port_known = true;
+        ends_set_local(sock, head->local);
+        writable_handshake(sock)->port_known = true;
         return;
     }
 
@@ -93,11 +99,11 @@ static void take_reply(struct sock *sock, int fd, const struct reply *reply)
     } else if (!connected) {
         fallback_to_kernel(sock, fd, head->reason);
     } else {
-        shared->local = head->local;
-        shared->handshake.unreported = !shared->handshake.said_connected;
+        ends_set_local(sock, head->local);
+        writable_handshake(sock)->unreported = !shared->handshake.said_connected;
         unsent_drop(sock, head->sent.payload);
         if (head->type == REPLY_UPGRADED)
-            stream_start(sock, fd, "connect", reply);
+            stream_start(sock, fd, "connect", head, reply->options);
         else
             fallback_connected(sock, fd, head->reason);
     }
@@ -148,11 +154,11 @@ static void read_replies(struct sock *sock, int fd)
         give_up(sock, fd, reason);
 }
 
-void handshake_advance(struct sock *sock, int fd)
+static void handshake_advance(struct sock *sock, int fd)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
-    shared_lock(&shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     if (sock_phase(sock) == PHASE_RETRYING)
         fallback_advance(sock, fd);
     else if (daemon_has_call(sock_phase(sock)) && private_fd(&sock->request) >= 0)
@@ -160,7 +166,14 @@ void handshake_advance(struct sock *sock, int fd)
     /* It was shared before connect, and the only process that could hear the outcome is gone. */
     else if (daemon_has_call(sock_phase(sock)) && kernel(kill, shared->handshake.pid, 0) == -ESRCH)
         fallback_fail(sock, fd, REASON_HANDED_OVER, ECONNRESET);
-    shared_unlock(&shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
+}
+
+enum phase handshake_refresh(struct sock *sock, int fd)
+{
+    if (phase_is_pending(sock_phase(sock)))
+        handshake_advance(sock, fd);
+    return sock_catch_up(sock);
 }
 
 struct pollfd handshake_companion(const struct sock *sock)
@@ -173,9 +186,9 @@ int handshake_wait(struct sock *sock, int fd, struct sleeper *sleeper, bool nonb
 {
     handshake_release(sock, NULL, 0);
     if (nonblocking)
-        return phase_is_pending(sock_refresh(sock, fd)) ? -EAGAIN : 0;
+        return phase_is_pending(handshake_refresh(sock, fd)) ? -EAGAIN : 0;
     for (enum phase phase = sock_catch_up(sock); phase_is_pending(phase);
-         phase = sock_refresh(sock, fd)) {
+         phase = handshake_refresh(sock, fd)) {
         struct pollfd companion = handshake_companion(sock);
         int result = sleeper_wait(sleeper, sock, fd, &companion, 1);
 
@@ -195,7 +208,7 @@ static void wait_regardless(const struct sock *sock)
 void handshake_finish(struct sock *sock, int fd)
 {
     handshake_release(sock, NULL, 0);
-    while (phase_is_pending(sock_refresh(sock, fd)))
+    while (phase_is_pending(handshake_refresh(sock, fd)))
         wait_regardless(sock);
 }
 
@@ -203,11 +216,11 @@ bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms)
 {
     const struct shared_handshake *handshake = &sock->shared->handshake;
 
-    if (daemon_has_call(sock_refresh(sock, fd)) && !handshake->port_known)
+    if (daemon_has_call(handshake_refresh(sock, fd)) && !handshake->port_known)
         daemon_tell(sock, CONTROL_WANT_PORT, limit_ms, (struct bytes){0});
     while (daemon_has_call(sock_phase(sock)) && !handshake->port_known) {
         wait_regardless(sock);
-        sock_refresh(sock, fd);
+        handshake_refresh(sock, fd);
     }
     return daemon_has_call(sock_phase(sock));
 }
@@ -225,15 +238,15 @@ size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
         span_read(&from, copy, taken.size);
     }
 
-    shared_lock(&sock->shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     /* Ours is kept, for the daemon may have stopped waiting. */
     if (sock_phase(sock) != PHASE_DEFERRED || !unsent_set(sock, taken))
         taken.size = 0;
     if (sock_phase(sock) == PHASE_DEFERRED) {
         daemon_tell(sock, CONTROL_PAYLOAD, 0, taken);
-        sock->shared->phase = PHASE_CONNECTING;
+        sock_set_phase(sock, PHASE_CONNECTING);
     }
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 
     scratch_give(copy);
     if (taken.size > 0)
@@ -244,29 +257,29 @@ size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
 
 void handshake_abort(struct sock *sock, int fd)
 {
-    shared_lock(&sock->shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     if (phase_is_pending(sock_phase(sock))) {
         daemon_withdraw(private_fd(&sock->request));
         if (daemon_has_call(sock_phase(sock)))
             kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);
         fallback_abort(sock, fd);
     }
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
     sock_catch_up(sock);
 }
 
 /* Not one that has promised a port or an upgrade. */
 static void leave_to_kernel(struct sock *sock, int fd, enum reason reason)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
-    shared_lock(&shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     if (daemon_has_call(sock_phase(sock)) && !shared->choices.require &&
         !shared->handshake.port_known && daemon_withdraw(private_fd(&sock->request))) {
         end_call(sock);
         fallback_to_kernel(sock, fd, reason);
     }
-    shared_unlock(&shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 }
 
 void handshake_cut_short(struct sock *sock, int fd)
@@ -274,7 +287,7 @@ void handshake_cut_short(struct sock *sock, int fd)
     int64_t deadline = deadline_after_ms(HAND_OVER_WAIT_MS);
 
     handshake_release(sock, NULL, 0);
-    while (daemon_has_call(sock_refresh(sock, fd)) && clock_now() < deadline)
+    while (daemon_has_call(handshake_refresh(sock, fd)) && clock_now() < deadline)
         wait_regardless(sock);
     leave_to_kernel(sock, fd, REASON_HANDED_OVER);
     handshake_finish(sock, fd);
@@ -311,8 +324,13 @@ bool handshakes_free_descriptors(void)
 void handshake_closing(struct sock *sock, int fd)
 {
     /* We told the program that this was written, and only we can send it if the daemon declines. */
-    if (sock->shared->sender.unsent_size > 0 && sock->shared->handshake.pid == process_id())
+    if (sock->shared->unsent.size > 0 && sock->shared->handshake.pid == process_id())
         handshake_finish(sock, fd);
     else if (!sock_is_shared(sock))
-        sock_refresh(sock, fd);
+        handshake_refresh(sock, fd);
+}
+
+bool handshake_take_success(struct sock *sock)
+{
+    return atomic_exchange(&writable_handshake(sock)->unreported, false);
 }

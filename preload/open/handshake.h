@@ -1,18 +1,21 @@
 /*
  * A connect that the daemon is working on. The library has no thread, so it moves on only when a
- * call looks at the socket, or as a chore (ready/chores.h).
+ * call looks at the socket, or on a timer (state/timer.h).
  */
 #pragma once
 
 #include "preload/base/span.h"
-#include "preload/ready/wait.h"
-#include "preload/sock.h"
+#include "preload/state/sleep.h"
+#include "preload/state/sock.h"
 
 /* Under the receiver's lock. Returns why the daemon does not have the call, or REASON_NONE. */
 enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool fast_open);
 
-/* Acts on whatever has happened. */
-void handshake_advance(struct sock *sock, int fd);
+/* As sock_catch_up, after moving any handshake on as far as it goes without waiting. */
+enum phase handshake_refresh(struct sock *sock, int fd);
+
+/* Whether connect has yet to return 0 for it. True only once. */
+bool handshake_take_success(struct sock *sock);
 
 /* What to wait for in place of the socket. */
 struct pollfd handshake_companion(const struct sock *sock);

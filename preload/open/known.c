@@ -1,9 +1,10 @@
 #include "preload/open/known.h"
 
+#include "preload/base/lock.h"
 #include "preload/base/process.h"
-#include "preload/base/sys.h"
-#include "preload/library.h"
+#include "preload/base/real.h"
 #include "preload/open/daemon.h"
+#include "preload/state/config.h"
 
 #include <fcntl.h>
 #include <string.h>

@@ -1,13 +1,17 @@
 #include "preload/open/listener.h"
 
 #include "preload/base/memory.h"
-#include "preload/base/process.h"
 #include "preload/base/sys.h"
-#include "preload/descriptor.h"
-#include "preload/library.h"
-#include "preload/log.h"
 #include "preload/open/daemon.h"
-#include "preload/ready/chores.h"
+#include "preload/open/handshake.h"
+#include "preload/state/config.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/ends.h"
+#include "preload/state/log.h"
+#include "preload/state/timer.h"
+#include "preload/state/tracking.h"
+
+SHARED_OWNER(listener);
 
 enum {
     RETRY_MS = 1000,
@@ -16,7 +20,7 @@ enum {
 bool listener_is_served(const struct sock *sock)
 {
     return sock_phase(sock) == PHASE_LISTENING && sock->shared->listener.queue_cookie != 0 &&
-           !sock->shared->reason;
+           !sock->shared->status.reason;
 }
 
 static bool may_pass(enum reason reason)
@@ -27,16 +31,16 @@ static bool may_pass(enum reason reason)
 
 bool listener_stays_legacy(const struct sock *sock)
 {
-    return !may_pass(sock->shared->reason);
+    return !may_pass(sock->shared->status.reason);
 }
 
 static void set_reason(struct sock *sock, enum reason reason)
 {
-    struct shared_socket *shared = sock->shared;
-    bool changed = shared->reason != reason || sock_phase(sock) != PHASE_LISTENING;
+    const struct shared_socket *shared = sock->shared;
+    bool changed = shared->status.reason != reason || sock_phase(sock) != PHASE_LISTENING;
 
-    shared->reason = reason;
-    shared->phase = PHASE_LISTENING;
+    sock_set_reason(sock, reason);
+    sock_set_phase(sock, PHASE_LISTENING);
     if (changed)
         log_outcome("listen", shared, reason, 0);
 }
@@ -47,8 +51,8 @@ static void take_queue(struct sock *sock, int queue)
         sock->listener.queue_cookie = socket_cookie(queue);
         sock_set_companion(sock, private_raise(queue));
     }
-    sock->shared->listener.queue_cookie = sock->listener.queue_cookie;
-    sock->shared->listener.filtered = true;
+    writable_listener(sock)->queue_cookie = sock->listener.queue_cookie;
+    writable_listener(sock)->filtered = true;
 }
 
 static enum reason await_answer(struct sock *sock, const struct call *call, struct reply *reply)
@@ -100,7 +104,7 @@ static enum reason enrol(struct sock *sock, int fd, bool new_settings)
         reason = REASON_OFF;
     else if (settings_malformed)
         reason = REASON_BAD_SETTING;
-    else if (shared->reason == REASON_UNSUPPORTED_SOCKET)
+    else if (shared->status.reason == REASON_UNSUPPORTED_SOCKET)
         reason = REASON_UNSUPPORTED_SOCKET;
 
     if (!reason)
@@ -118,25 +122,25 @@ static void conclude(struct sock *sock, enum reason reason)
     sock->listener.retry_at = reason && may_pass(reason) ? deadline_after_ms(RETRY_MS) : NEVER;
     sock_catch_up(sock);
     if (sock->listener.retry_at != NEVER && sock->listener.attended)
-        chores_add(sock);
+        timers_add(sock);
 }
 
 void listener_register(struct sock *sock, int fd, bool new_settings)
 {
-    shared_lock(&sock->shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     conclude(sock, enrol(sock, fd, new_settings));
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 }
 
 void listener_pause(struct sock *sock, int fd, enum reason reason)
 {
-    shared_lock(&sock->shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     if (listener_is_served(sock)) {
         if (ask(sock, fd, REQUEST_PAUSE, 0) == REASON_DAEMON_SILENT)
             socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
         set_reason(sock, reason);
     }
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 }
 
 /* A SYN-U that the kernel answered would get the server whitelisted as legacy, so we go first. */
@@ -148,7 +152,7 @@ static int start_listening(struct sock *sock, int fd, int backlog)
     int result = (int)kernel(listen, fd, backlog);
 
     if (result == 0) {
-        sock->shared->local = socket_local(fd);
+        ends_set_local(sock, socket_local(fd));
         conclude(sock, bound ? reason : enrol(sock, fd, first));
     } else if (first && bound && !reason) {
         socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
@@ -159,15 +163,15 @@ static int start_listening(struct sock *sock, int fd, int backlog)
 
 int listener_listen(struct sock *sock, int fd, int backlog)
 {
-    enum phase phase = sock_refresh(sock, fd);
+    enum phase phase = handshake_refresh(sock, fd);
 
     if (phase != PHASE_FRESH && phase != PHASE_LISTENING)
         return phase == PHASE_ORDINARY ? PASS : -EINVAL;
 
-    shared_lock(&sock->shared->receiver.lock);
-    sock->shared->listener.backlog = backlog < 0 ? INT32_MAX : backlog;
+    sock_lock(sock, LOCK_RECEIVER);
+    writable_listener(sock)->backlog = backlog < 0 ? INT32_MAX : backlog;
     int result = start_listening(sock, fd, backlog);
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
     return result;
 }
 
@@ -183,8 +187,8 @@ void listener_inherit(struct sock *sock)
 /* Many a program inherits a listener that it will never accept from, so it waits to be attended. */
 void listener_adopt(struct sock *sock, int fd, bool at_once)
 {
-    sock->shared->local = socket_local(fd);
-    sock->shared->listener.backlog = -1;
+    ends_set_local(sock, socket_local(fd));
+    writable_listener(sock)->backlog = -1;
     if (at_once)
         listener_register(sock, fd, false);
 }
@@ -192,10 +196,10 @@ void listener_adopt(struct sock *sock, int fd, bool at_once)
 void listener_attend(struct sock *sock)
 {
     if (!atomic_exchange(&sock->listener.attended, true) && sock->listener.retry_at != NEVER)
-        chores_schedule(sock, sock->listener.retry_at);
+        timers_schedule(sock, sock->listener.retry_at);
 }
 
-int64_t listener_chore(struct sock *sock, int fd)
+int64_t listener_retry(struct sock *sock, int fd)
 {
     int64_t due = sock->listener.retry_at;
 
@@ -207,9 +211,9 @@ int64_t listener_chore(struct sock *sock, int fd)
 /* Another process may already have found a new daemon, and then the filter is that one's. */
 static void lose_queue(struct sock *sock, int fd)
 {
-    struct shared_socket *shared = sock->shared;
+    const struct shared_socket *shared = sock->shared;
 
-    shared_lock(&shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     if (poll_now(private_fd(&sock->companion), POLLRDHUP)) {
         if (listener_is_served(sock) &&
             shared->listener.queue_cookie == sock->listener.queue_cookie) {
@@ -218,7 +222,7 @@ static void lose_queue(struct sock *sock, int fd)
         }
         sock_set_companion(sock, -1);
     }
-    shared_unlock(&shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 }
 
 void listener_heard(struct sock *sock, int fd, int result)
@@ -234,14 +238,14 @@ bool listener_queue_ready(struct sock *sock, int fd, int events)
     uint8_t type = REPLY_UPGRADED;
 
     /* There, a false alarm costs one EAGAIN, which sharing a listener can bring anyway. */
-    if (sock->shared->nonblocking && !(events & (POLLHUP | POLLERR)))
+    if (sock->shared->flags.nonblocking && !(events & (POLLHUP | POLLERR)))
         return true;
 
-    shared_lock(&sock->shared->receiver.lock);
+    sock_lock(sock, LOCK_RECEIVER);
     int result = (int)kernel(recvfrom, queue, &type, 1, MSG_PEEK | MSG_DONTWAIT);
     if (type != REPLY_UPGRADED)
         kernel(recvfrom, queue, &type, 1, MSG_DONTWAIT);
-    shared_unlock(&sock->shared->receiver.lock);
+    sock_unlock(sock, LOCK_RECEIVER);
 
     if (result == 0 || type != REPLY_UPGRADED)
         listener_heard(sock, fd, result);

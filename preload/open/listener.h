@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* As listen. May return PASS. */
 int listener_listen(struct sock *sock, int fd, int backlog);
@@ -23,7 +23,7 @@ void listener_pause(struct sock *sock, int fd, enum reason reason);
 void listener_attend(struct sock *sock);
 
 /* Returns when to call it again, or NEVER. */
-int64_t listener_chore(struct sock *sock, int fd);
+int64_t listener_retry(struct sock *sock, int fd);
 
 /* Acts on what the queue gave instead of a connection: its end (0), or a nudge. */
 void listener_heard(struct sock *sock, int fd, int result);
@@ -35,7 +35,3 @@ bool listener_is_served(const struct sock *sock);
 
 /* Whether it is legacy for a reason that no daemon will change. */
 bool listener_stays_legacy(const struct sock *sock);
-
-/* As accept4. May return PASS. */
-int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size,
-                    int flags);

@@ -1,11 +1,14 @@
 #include "preload/ready/epoll.h"
 
+#include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
+#include "preload/base/sys.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
-#include "preload/ready/chores.h"
 #include "preload/ready/watch.h"
+#include "preload/state/timer.h"
+#include "preload/state/tracking.h"
 #include "preload/stream/peek.h"
 
 #include <limits.h>
@@ -67,12 +70,12 @@ static void take_token(struct batch *batch, struct epoll_event *event)
 
     event->events = 0;
     if (!sock) {
-        chores_run();
+        timers_run();
         return;
     }
 
     int fd = sock->object.fd;
-    enum phase phase = sock_refresh(sock, fd);
+    enum phase phase = handshake_refresh(sock, fd);
     if (phase == PHASE_LISTENING && listener_queue_ready(sock, fd, events)) {
         report_for_companion(batch, sock, event, READABLE);
         merge_twin(batch, event);
@@ -133,7 +136,7 @@ static void check_event(struct batch *batch, struct epoll_event *event)
         if (!event->events)
             rearm(batch, event);
     }
-    if (event->events && sock->shared->error)
+    if (event->events && sock->shared->status.error)
         event->events |= EPOLLERR;
     sock_release(sock);
 }
@@ -184,7 +187,7 @@ int epoll_wait_ours(int fd, struct epoll_event *events, int capacity, int64_t de
     if (!batch.epoll)
         return PASS;
     for (bool late = false;;) {
-        if (chores_due() != NEVER && batch.epoll->timer_owner != process_id()) {
+        if (timers_due() != NEVER && batch.epoll->timer_owner != process_id()) {
             process_lock();
             epoll_add_timer(batch.epoll);
             process_unlock();

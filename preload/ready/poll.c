@@ -5,14 +5,17 @@
  */
 #include "preload/ready/poll.h"
 
-#include "preload/api.h"
 #include "preload/base/memory.h"
 #include "preload/base/signals.h"
-#include "preload/descriptor.h"
+#include "preload/base/sys.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
-#include "preload/ready/chores.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/sleep.h"
+#include "preload/state/timer.h"
+#include "preload/state/tracking.h"
 #include "preload/stream/peek.h"
+#include "preload/stream/receive.h"
 
 #include <inspace.h>
 
@@ -48,7 +51,7 @@ bool poll_needs_us(const struct pollfd *entries, nfds_t count)
     for (nfds_t i = 0; i < count; i++)
         if (table_intercepts(entries[i].fd))
             return true;
-    return chores_due() != NEVER;
+    return timers_due() != NEVER;
 }
 
 static bool wants_option(const struct sock *sock, const struct pollfd *entry)
@@ -58,7 +61,7 @@ static bool wants_option(const struct sock *sock, const struct pollfd *entry)
 
 static void ask_about_option(struct polling *polling, struct sock *sock, nfds_t i)
 {
-    enum option_outlook outlook = api_option_outlook(sock, polling->program[i].fd);
+    enum option_outlook outlook = stream_option_outlook(sock, polling->program[i].fd);
 
     if (outlook == OPTION_MAY_ARRIVE)
         polling->asked[i].events |= POLLIN;
@@ -103,7 +106,7 @@ static int answer_for_stream(struct sock *sock, const struct pollfd *entry, int 
     if ((events & READABLE) && !(events & (ALWAYS_REPORTED | POLLRDHUP)) &&
         (entry->events & READABLE) && !peek_readable(sock, entry->fd))
         events &= ~READABLE;
-    if (wants_option(sock, entry) && api_option_outlook(sock, entry->fd) == OPTION_QUEUED)
+    if (wants_option(sock, entry) && stream_option_outlook(sock, entry->fd) == OPTION_QUEUED)
         events |= INSPACE_POLL_OPTION;
     return events;
 }
@@ -116,7 +119,7 @@ static int answer(struct polling *polling, struct sock *sock, nfds_t i)
     int queue_events = question.queue ? polling->asked[question.queue].revents : 0;
 
     if (phase_is_pending(question.phase)) {
-        enum phase phase = events ? sock_refresh(sock, entry->fd) : sock_phase(sock);
+        enum phase phase = events ? handshake_refresh(sock, entry->fd) : sock_phase(sock);
 
         if (phase_is_pending(phase))
             return phase == PHASE_DEFERRED ? WRITABLE : 0;
@@ -126,7 +129,7 @@ static int answer(struct polling *polling, struct sock *sock, nfds_t i)
         events = answer_for_stream(sock, entry, events);
     if (queue_events && listener_queue_ready(sock, entry->fd, queue_events))
         events |= READABLE;
-    return events && sock->shared->error ? events | POLLERR : events;
+    return events && sock->shared->status.error ? events | POLLERR : events;
 }
 
 static void ask_all(struct polling *polling)

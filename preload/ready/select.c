@@ -1,8 +1,8 @@
 /* select, by way of poll. */
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
-#include "preload/ready/chores.h"
 #include "preload/ready/poll.h"
+#include "preload/state/timer.h"
 
 #include <fcntl.h>
 #include <string.h>
@@ -64,7 +64,7 @@ bool select_needs_us(int count, fd_set *const sets[SELECT_SETS])
     for (int fd = next_member(0, count, sets); fd < count; fd = next_member(fd + 1, count, sets))
         if (table_intercepts(fd))
             return true;
-    return chores_due() != NEVER;
+    return timers_due() != NEVER;
 }
 
 static nfds_t list_members(int count, fd_set *const sets[SELECT_SETS], struct pollfd *out)

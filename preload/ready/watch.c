@@ -1,11 +1,13 @@
 #include "preload/ready/watch.h"
 
+#include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/base/sys.h"
-#include "preload/descriptor.h"
+#include "preload/base/real.h"
 #include "preload/open/listener.h"
-#include "preload/ready/chores.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/timer.h"
+#include "preload/state/tracking.h"
 
 enum {
     BUCKET_BITS_MIN = 8,
@@ -77,6 +79,15 @@ static void free_watch(struct watch *watch)
     pool_give(&watches, watch);
 }
 
+static void epoll_closed(struct object *object)
+{
+    struct epoll *epoll = container_of(object, struct epoll, object);
+
+    while (!list_is_empty(&epoll->watches))
+        free_watch(container_of(epoll->watches.next, struct watch, in_epoll));
+    pool_give(&epolls, epoll);
+}
+
 void epoll_created(int fd)
 {
     process_lock();
@@ -85,17 +96,11 @@ void epoll_created(int fd)
     if (epoll) {
         *epoll = (struct epoll){.object.kind = OBJECT_EPOLL};
         list_init(&epoll->watches);
+        descriptor_on_last_close(OBJECT_EPOLL, epoll_closed);
         if (!descriptor_track(fd, &epoll->object))
             pool_give(&epolls, epoll);
     }
     process_unlock();
-}
-
-void epoll_closed(struct epoll *epoll)
-{
-    while (!list_is_empty(&epoll->watches))
-        free_watch(container_of(epoll->watches.next, struct watch, in_epoll));
-    pool_give(&epolls, epoll);
 }
 
 void epoll_add_timer(struct epoll *epoll)
@@ -103,7 +108,7 @@ void epoll_add_timer(struct epoll *epoll)
     struct epoll_event event = {EPOLLIN | EPOLLET, {.u64 = TOKEN | TOKEN_TIMER}};
 
     if (epoll->timer_owner != process_id() &&
-        control(epoll, EPOLL_CTL_ADD, chores_timer(), event) == 0)
+        control(epoll, EPOLL_CTL_ADD, timers_fd(), event) == 0)
         epoll->timer_owner = process_id();
 }
 
@@ -184,7 +189,7 @@ static void attach(struct watch *watch)
     if (sock->watched_phase == PHASE_LISTENING)
         listener_attend(sock);
     /* A thread may be waiting on the set already. */
-    if (hide || sock->chore.next)
+    if (hide || sock->timer.next)
         epoll_add_timer(watch->epoll);
 }
 
@@ -200,7 +205,7 @@ void watches_attach(struct sock *sock)
         attach(watch);
 }
 
-void watches_drop(struct sock *sock)
+static void watches_drop(struct sock *sock)
 {
     while (sock->watches) {
         /* After a fork, the set may be another process's too. */
@@ -209,6 +214,8 @@ void watches_drop(struct sock *sock)
         free_watch(sock->watches);
     }
 }
+
+static const struct watcher watcher = {watches_detach, watches_attach, watches_drop};
 
 void watch_spend(struct watch *watch)
 {
@@ -253,6 +260,7 @@ static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll
                             .fd = fd,
                             .generation = process_generation(),
                             .hidden = hide};
+    tracking_set_watcher(&watcher);
     sock->watches = watch;
     list_append(&epoll->watches, &watch->in_epoll);
     if (!epoll->has_watches) /* an atomic store is dear, and some programs add for each request */

@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 #include <sys/epoll.h>
 
@@ -19,7 +19,7 @@ struct epoll {
     struct object object;
     struct link watches;
     _Atomic bool has_watches;
-    _Atomic pid_t timer_owner; /* the process whose chores' timer is in the set */
+    _Atomic pid_t timer_owner; /* the process whose timerfd is in the set */
 };
 
 struct watch {
@@ -44,7 +44,6 @@ static inline struct epoll *epoll_of(int fd)
 }
 
 void epoll_created(int fd);
-void epoll_closed(struct epoll *epoll);
 void epoll_add_timer(struct epoll *epoll);
 
 /* As epoll_ctl. It takes the lock itself. */
@@ -62,6 +61,3 @@ void watch_rearm(struct watch *watch);
 /* Before a socket's companion or phase changes; and after. */
 void watches_detach(struct sock *sock);
 void watches_attach(struct sock *sock);
-
-/* The socket is closed, or is the kernel's alone from now on. */
-void watches_drop(struct sock *sock);

@@ -3,17 +3,16 @@
  *
  * In place of a program that cannot load the library, it forks a relay for each framed connection
  * that it has inherited, puts the relay's socket pair on that connection's descriptors, and then
- * executes the program. With RELAY_ARGUMENT, it is itself the relay behind a stand-in.
+ * executes the program. With RELAY_ARGUMENT, it is itself the relay behind a proxy.
  */
-#include "preload/base/process.h"
 #include "preload/base/scan.h"
-#include "preload/descriptor.h"
-#include "preload/log.h"
 #include "preload/relay/relay.h"
 #include "preload/share/inherit.h"
-#include "preload/share/parcel.h"
+#include "preload/share/proxy.h"
 #include "preload/share/rights.h"
-#include "preload/share/stand_in.h"
+#include "preload/share/transfer.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/log.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -26,7 +25,7 @@
 #include <unistd.h>
 
 enum {
-    STAND_IN_GRACE_MS = 1000,
+    PROXY_GRACE_MS = 1000,
     STATUS_USAGE = 2,
     STATUS_CANNOT_EXECUTE = 126,
     STATUS_NOT_FOUND = 127,
@@ -52,16 +51,16 @@ static _Noreturn void serve(struct relay *relay)
     sigprocmask(SIG_SETMASK, &none, NULL);
     log_open("");
     scan_descriptors(close_unless_needed, relay);
-    relay->sock->lends = true;
+    relay->sock->is_relay = true;
     relay_run(relay);
     _exit(EXIT_SUCCESS);
 }
 
-static int serve_stand_in(void)
+static int serve_proxy(void)
 {
-    struct relay relay = {.near = STDIN_FILENO, .grace_ms = STAND_IN_GRACE_MS};
+    struct relay relay = {.near = STDIN_FILENO, .grace_ms = PROXY_GRACE_MS};
 
-    relay.sock = parcel_receive(relay.near, &relay.connection, &relay.far);
+    relay.sock = transfer_receive(relay.near, &relay.connection, &relay.far);
     if (relay.sock)
         serve(&relay);
     return EXIT_FAILURE;
@@ -110,7 +109,7 @@ static int start_relay(struct relay *relay, int fd)
     return -error;
 }
 
-static void lend(struct sock *sock, int fd)
+static void hand_to_relay(struct sock *sock, int fd)
 {
     struct relay relay = {.sock = sock};
     int result = start_relay(&relay, fd);
@@ -133,7 +132,7 @@ static int execute(const char *program, char **arguments)
         struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 
         if (sock && sock_hand_over(sock, fd))
-            lend(sock, fd);
+            hand_to_relay(sock, fd);
         if (sock)
             sock_release(sock);
     }
@@ -155,7 +154,7 @@ int main(int count, char **arguments)
     if (*inherited_program())
         return execute(inherited_program(), arguments);
     if (count == 2 && strcmp(arguments[1], RELAY_ARGUMENT) == 0)
-        return serve_stand_in();
+        return serve_proxy();
     fputs("inspace-relay: this is for libinspace.so to start; see inspace(7)\n", stderr);
     return STATUS_USAGE;
 }

@@ -1,15 +1,15 @@
 /*
- * From the borrower to the connection.
+ * From the program to the connection.
  *
  * One octet always stays unread in our end of the pair. Closing that end, even by being killed,
- * then gives the borrower ECONNRESET, so a failure never passes for the end of the stream.
+ * then gives the program ECONNRESET, so a failure never passes for the end of the stream.
  */
 #include "preload/base/message.h"
 #include "preload/base/sys.h"
 #include "preload/relay/relay.h"
-#include "preload/share/parcel.h"
+#include "preload/share/transfer.h"
 #include "preload/stream/send.h"
-#include "preload/stream/stream.h"
+#include "preload/stream/sender.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -38,12 +38,12 @@ static void consume(struct relay *relay, size_t size)
     pthread_mutex_lock(&relay->lock);
     for (ssize_t taken; size > 0 && (taken = recv(relay->near, buffer, size, MSG_DONTWAIT)) > 0;) {
         size -= (size_t)taken;
-        relay->loan->sent += (uint32_t)taken;
+        relay->shared->sent += (uint32_t)taken;
     }
     pthread_mutex_unlock(&relay->lock);
 }
 
-/* False if the connection is full. After a failure, the borrower's writes fail too. */
+/* False if the connection is full. After a failure, the program's writes fail too. */
 static bool pass_on(struct relay *relay, size_t size)
 {
     struct sending call = {
@@ -57,7 +57,7 @@ static bool pass_on(struct relay *relay, size_t size)
 
     if (sent < 0 && sent != -EAGAIN) {
         if (sent != -EPIPE)
-            relay->sock->shared->error = (int)-sent;
+            sock_set_error(relay->sock, (int)-sent);
         relay->failed = true;
         shutdown(relay->near, SHUT_RD);
         return true;
@@ -82,7 +82,8 @@ static pid_t parent_of(pid_t pid)
     return after_name ? (pid_t)strtol(after_name + strlen(") S "), NULL, 10) : -1;
 }
 
-/* A parcel opens the sender's whole arena, so it is not for other users, except its own workers. */
+/* A transfer opens the sender's whole arena, so it is not for other users, except its own workers.
+ */
 static bool may_claim(const struct relay *relay, int channel)
 {
     struct ucred sender;
@@ -104,7 +105,7 @@ static void answer_claim(struct relay *relay, int channel)
         pthread_mutex_lock(&relay->lock);
         relay_withdraw(relay, claim.descriptors[0]);
         pthread_mutex_unlock(&relay->lock);
-        relay->over = parcel_send(channel, relay->sock, relay->connection, -1) == 0;
+        relay->over = transfer_send(channel, relay->sock, relay->connection, -1) == 0;
     }
     if (!relay->over)
         send(channel, "", 1, MSG_DONTWAIT | MSG_NOSIGNAL);
@@ -112,7 +113,7 @@ static void answer_claim(struct relay *relay, int channel)
     consume(relay, 1);
 }
 
-/* A borrower that closes leaves the connection to its other holders. One that shuts down does not.
+/* A program that closes leaves the connection to its other holders. One that shuts down does not.
  */
 static void reach_end(struct relay *relay)
 {
@@ -144,7 +145,7 @@ void relay_output(struct relay *relay)
             going = pass_on(relay, (size_t)size - (channel >= 0));
         if (channel >= 0)
             close(channel);
-        /* Input gets a turn, however fast the borrower writes. */
+        /* Input gets a turn, however fast the program writes. */
         if (!relay->over)
             relay_input(relay);
     }

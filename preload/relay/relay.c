@@ -1,13 +1,14 @@
 /*
- * While we hold a copy of the borrower's end we can take offers back, but cannot see it close. So
- * a borrower that came by exec holds a record lock on it, which the kernel drops at its first close
+ * While we hold a copy of the program's end we can take offers back, but cannot see it close. So
+ * a program that came by exec holds a record lock on it, which the kernel drops at its first close
  * or its exit, and then we let go. One that came by SCM_RIGHTS cannot, and gets a time limit.
  */
 #include "preload/relay/relay.h"
 
-#include "preload/base/process.h"
 #include "preload/base/sys.h"
-#include "preload/share/loan.h"
+#include "preload/stream/lock.h"
+#include "preload/stream/receiver.h"
+#include "preload/stream/relayed.h"
 #include "preload/stream/stream.h"
 
 #include <fcntl.h>
@@ -18,19 +19,19 @@
 static void *answer_questions(void *context)
 {
     struct relay *relay = context;
-    struct shared_loan *loan = relay->loan;
+    struct shared_relay *shared = relay->shared;
 
     for (;;) {
-        uint32_t question = loan_await_question(loan);
+        uint32_t question = relayed_await_question(shared);
 
         pthread_mutex_lock(&relay->lock);
-        if (atomic_exchange(&loan->recalled, false))
+        if (atomic_exchange(&shared->recalled, false))
             relay_withdraw(relay, relay->far);
 
         int queued = socket_query(relay->near, FIONREAD);
-        loan->written = loan->sent + (queued > 0 ? (uint32_t)queued - 1 : 0); /* see output.c */
+        shared->written = shared->sent + (queued > 0 ? (uint32_t)queued - 1 : 0); /* see output.c */
         pthread_mutex_unlock(&relay->lock);
-        loan_answer(loan, question);
+        relayed_answer(shared, question);
     }
     return NULL;
 }
@@ -59,14 +60,14 @@ static bool watch(int epoll, int fd)
 /* Returns 0 or an errno. */
 static int begin(struct relay *relay, int epoll)
 {
-    int nonblocking = relay->sock->shared->nonblocking;
+    int nonblocking = relay->sock->shared->flags.nonblocking;
     pthread_t thread;
 
     if (!watch(epoll, relay->connection) || !watch(epoll, relay->near) ||
         ioctl(relay->far, FIONBIO, &nonblocking) < 0 || send(relay->far, "", 1, MSG_NOSIGNAL) < 0)
         return errno;
-    relay->loan = loan_begin(relay->sock);
-    if (!relay->loan)
+    relay->shared = relayed_begin(relay->sock);
+    if (!relay->shared)
         return ETOOMANYREFS;
 
     int error = pthread_create(&thread, NULL, answer_questions, relay);
@@ -85,15 +86,13 @@ static int timeout_ms(struct relay *relay)
 
 static void end(struct relay *relay)
 {
-    struct shared_receiver *receiver = &relay->sock->shared->receiver;
-
     receiver_lock(relay->sock, relay->connection);
-    loans_recall(relay->sock, relay->connection);
-    /* Nobody knows how far the borrower read, so nobody else may read on. */
-    if (relay->loan->offered > 0)
-        receiver->deframer.fault = FRAMING_STATE_LOST;
-    loan_end(relay->sock, relay->loan);
-    shared_unlock(&receiver->lock);
+    relays_recall(relay->sock, relay->connection);
+    /* Nobody knows how far the program read, so nobody else may read on. */
+    if (relay->shared->offered > 0)
+        receiver_lose_place(relay->sock);
+    relayed_end(relay->sock, relay->shared);
+    sock_unlock(relay->sock, LOCK_RECEIVER);
     stream_closing(relay->sock, relay->connection);
 }
 
@@ -111,6 +110,6 @@ void relay_run(struct relay *relay)
         if (!relay->over)
             epoll_wait(epoll, events, 2, timeout_ms(relay));
     }
-    if (relay->loan)
+    if (relay->shared)
         end(relay);
 }

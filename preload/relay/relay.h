@@ -1,19 +1,19 @@
-/* Carries one framed connection for a borrower (share/loan.h), over an AF_UNIX socket pair. */
+/* Carries one framed connection for a program (stream/relayed.h), over an AF_UNIX socket pair. */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 struct relay {
     struct sock *sock;
     int connection;
     int near;     /* our end of the pair */
-    int far;      /* a copy of the borrower's, for taking offers back; later -1 */
+    int far;      /* a copy of the program's, for taking offers back; later -1 */
     int grace_ms; /* the least time to keep that copy */
 
-    struct shared_loan *loan;
-    pthread_mutex_t lock; /* for the pair, the loan's counts and the next two */
+    struct shared_relay *shared;
+    pthread_mutex_t lock; /* for the pair, the shared counts and the next two */
     int64_t paused_until; /* after a recall, so that the caller gets its turn */
-    bool left_unread;     /* the borrower has closed, with some of an offer unread */
+    bool left_unread;     /* the program has closed, with some of an offer unread */
     bool input_ended;
     bool output_ended;
     bool failed;
@@ -21,12 +21,12 @@ struct relay {
 };
 
 /*
- * The caller fills in the first five fields. The borrower's end gets one octet, 0 or an errno,
- * which has to be read before it is handed on. Returns when the loan is over.
+ * The caller fills in the first five fields. The program's end gets one octet, 0 or an errno,
+ * which has to be read before it is handed on. Returns when the relaying is over.
  */
 void relay_run(struct relay *relay);
 
-/* Under the lock: ends any offer, if that can be done. `far` is the borrower's end, or -1. */
+/* Under the lock: ends any offer, if that can be done. `far` is the program's end, or -1. */
 void relay_withdraw(struct relay *relay, int far);
 
 /* Each moves what it can without waiting. */

@@ -1,8 +1,8 @@
 #include "preload/share/actions.h"
 
 #include "preload/base/memory.h"
-#include "preload/base/real.h"
 
+#include <errno.h>
 #include <string.h>
 
 /* glibc has no way to read a list back, so this mirrors its struct __spawn_action. */
@@ -60,11 +60,11 @@ bool actions_change_directory(const posix_spawn_file_actions_t *actions)
     return false;
 }
 
-void actions_add_sources(const posix_spawn_file_actions_t *actions, struct manifest *manifest)
+void actions_add_sources(const posix_spawn_file_actions_t *actions, struct exec_list *list)
 {
     for (int i = 0; i < count(actions); i++)
         if (first(actions)[i].what == DO_DUP2)
-            manifest_add(manifest, first(actions)[i].fd);
+            exec_list_add(list, first(actions)[i].fd);
 }
 
 static void note_highest(void *context, int fd)
@@ -85,13 +85,13 @@ static void put(struct sparing *sparing, struct action action)
         sparing->out[sparing->count++] = action;
 }
 
-int actions_spare(const posix_spawn_file_actions_t *actions, const struct manifest *manifest,
+int actions_spare(const posix_spawn_file_actions_t *actions, const struct exec_list *list,
                   posix_spawn_file_actions_t *out)
 {
     struct sparing sparing = {0};
     size_t room = (size_t)count(actions);
 
-    manifest_each(manifest, note_highest, &sparing);
+    exec_list_each(list, note_highest, &sparing);
     size_t numbers = (size_t)sparing.highest + 1;
     for (int i = 0; i < count(actions); i++)
         room += first(actions)[i].what == DO_CLOSEFROM ? numbers : 0;
@@ -100,7 +100,7 @@ int actions_spare(const posix_spawn_file_actions_t *actions, const struct manife
     if (!sparing.out)
         return -ENOMEM;
     sparing.spared = memset(sparing.out + room, false, numbers);
-    manifest_each(manifest, note_spared, &sparing);
+    exec_list_each(list, note_spared, &sparing);
 
     for (int i = 0; i < count(actions); i++) {
         struct action action = first(actions)[i];

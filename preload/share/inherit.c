@@ -4,12 +4,15 @@
 #include "preload/base/process.h"
 #include "preload/base/scan.h"
 #include "preload/base/sys.h"
-#include "preload/descriptor.h"
-#include "preload/library.h"
-#include "preload/log.h"
 #include "preload/open/listener.h"
-#include "preload/ready/chores.h"
-#include "preload/share/manifest.h"
+#include "preload/share/exec_list.h"
+#include "preload/state/choices.h"
+#include "preload/state/config.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/ends.h"
+#include "preload/state/log.h"
+#include "preload/state/timer.h"
+#include "preload/state/tracking.h"
 
 #include <netinet/tcp.h>
 #include <stdlib.h>
@@ -24,7 +27,7 @@ enum {
 };
 
 struct reading {
-    const struct manifest_file *file;
+    const struct exec_list_file *file;
     size_t count;
     size_t next;         /* entries and descriptors tend to come in the same order */
     struct sock **socks; /* for each entry */
@@ -42,7 +45,7 @@ static int private_copy(struct passed_file file)
     return private_duplicate(passed_fd(file));
 }
 
-static struct sock *revive(const struct manifest_entry *entry, int fd)
+static struct sock *revive(const struct exec_list_entry *entry, int fd)
 {
     struct sock *sock = sock_adopt(passed_fd(entry->arena), entry->slot);
 
@@ -53,8 +56,8 @@ static struct sock *revive(const struct manifest_entry *entry, int fd)
         sock_set_companion(sock, private_copy(entry->companion));
         if (sock_catch_up(sock) == PHASE_LISTENING)
             listener_inherit(sock);
-        else if (sock->shared->sender.unsent_size > 0)
-            chores_add(sock);
+        else if (sock->shared->unsent.size > 0)
+            timers_add(sock);
         return sock;
     }
     sock_release(sock);
@@ -65,9 +68,9 @@ static struct sock *revive(const struct manifest_entry *entry, int fd)
  * nothing. */
 static void disable(int fd)
 {
-    struct shared_socket shared = {.local = socket_local(fd), .peer = socket_peer(fd)};
+    struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = socket_peer(fd)}};
 
-    if (shared.peer.port == 0)
+    if (shared.ends.peer.port == 0)
         return;
     log_event("fault", &shared, "cause", framing_fault_name(FRAMING_STATE_LOST));
     descriptor_disable(fd);
@@ -96,7 +99,7 @@ static void match(void *context, int fd)
 static void finish_reading(const struct reading *reading)
 {
     for (size_t i = 0; i < reading->count; i++) {
-        const struct manifest_entry *entry = &reading->file->entries[i];
+        const struct exec_list_entry *entry = &reading->file->entries[i];
         const int fds[] = {passed_fd(entry->arena), passed_fd(entry->companion),
                            passed_fd(entry->request)};
 
@@ -108,23 +111,23 @@ static void finish_reading(const struct reading *reading)
     }
 }
 
-static bool is_manifest(int fd, size_t *size)
+static bool is_exec_list(int fd, size_t *size)
 {
     struct stat status;
     uint64_t magic = 0;
 
-    if (kernel(fcntl, fd, F_GET_SEALS) < MANIFEST_SEALS || kernel(fstat, fd, &status) < 0)
+    if (kernel(fcntl, fd, F_GET_SEALS) < EXEC_LIST_SEALS || kernel(fstat, fd, &status) < 0)
         return false;
     kernel(pread64, fd, &magic, sizeof magic, 0);
     *size = (size_t)status.st_size;
-    return magic == SHARED_MAGIC && *size > sizeof(struct manifest_file);
+    return magic == EXEC_LIST_MAGIC && *size > sizeof(struct exec_list_file);
 }
 
-static void read_manifest(int fd, size_t size)
+static void read_exec_list(int fd, size_t size)
 {
     struct reading reading = {
         .file = memory_map(size, PROT_READ, fd),
-        .count = (size - sizeof(struct manifest_file)) / sizeof(struct manifest_entry),
+        .count = (size - sizeof(struct exec_list_file)) / sizeof(struct exec_list_entry),
     };
     size_t socks_size = reading.count * sizeof(struct sock *);
 
@@ -147,15 +150,15 @@ static bool is_tcp(int fd)
            socket_get(fd, SOL_SOCKET, SO_TYPE) == SOCK_STREAM;
 }
 
-static void look_for_manifest(void *has_tcp, int fd)
+static void look_for_exec_list(void *has_tcp, int fd)
 {
     size_t size;
 
     if (is_tcp(fd))
         *(bool *)has_tcp = true;
     /* It leads to memory that we trust, and a setuid program cannot trust its parent. */
-    else if (is_manifest(fd, &size) && !getauxval(AT_SECURE))
-        read_manifest(fd, size);
+    else if (is_exec_list(fd, &size) && !getauxval(AT_SECURE))
+        read_exec_list(fd, size);
 }
 
 static enum phase phase_of(int fd)
@@ -168,7 +171,7 @@ static enum phase phase_of(int fd)
                                 : PHASE_ORDINARY;
 }
 
-void inherit_stranger(int fd, bool expected)
+void inherit_plain(int fd, bool expected)
 {
     struct choices choices = default_choices();
 
@@ -176,14 +179,14 @@ void inherit_stranger(int fd, bool expected)
         return;
     choices.has_timeouts = true;
 
-    struct sock *sock = sock_create(socket_get(fd, SOL_SOCKET, SO_DOMAIN), &choices);
+    struct sock *sock = sock_create(socket_get(fd, SOL_SOCKET, SO_DOMAIN));
     if (!sock)
         return;
-    sock->shared->nonblocking = kernel(fcntl, fd, F_GETFL) & O_NONBLOCK;
-    sock->shared->cookie = socket_cookie(fd);
-    sock->shared->exported = true;
-    sock->shared->reason = REASON_HANDED_OVER;
-    sock->shared->phase = phase_of(fd);
+    choices_start(sock, choices, kernel(fcntl, fd, F_GETFL) & O_NONBLOCK);
+    ends_identify(sock, fd);
+    sock_export(sock);
+    sock_set_reason(sock, REASON_HANDED_OVER);
+    sock_set_phase(sock, phase_of(fd));
     if (sock_attach(sock, fd) && sock_catch_up(sock) == PHASE_LISTENING)
         listener_adopt(sock, fd, expected);
     sock_release(sock);
@@ -196,20 +199,20 @@ static long number_in(const char *variable)
     return text ? strtol(text, NULL, 10) : 0;
 }
 
-static void take_stranger(void *unused, int fd)
+static void take_plain(void *unused, int fd)
 {
     bool activated = number_in("LISTEN_PID") == process_id() && fd >= FIRST_ACTIVATED &&
                      fd - FIRST_ACTIVATED < number_in("LISTEN_FDS");
 
     (void)unused;
-    inherit_stranger(fd, activated);
+    inherit_plain(fd, activated);
 }
 
 void inherit_all(void)
 {
     bool has_tcp = false;
 
-    scan_descriptors(look_for_manifest, &has_tcp);
+    scan_descriptors(look_for_exec_list, &has_tcp);
     if (has_tcp)
-        scan_descriptors(take_stranger, NULL);
+        scan_descriptors(take_plain, NULL);
 }

@@ -2,22 +2,21 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/base/real.h"
-#include "preload/descriptor.h"
-#include "preload/log.h"
 #include "preload/open/handshake.h"
 #include "preload/share/actions.h"
 #include "preload/share/program.h"
 #include "preload/share/self.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/log.h"
 
 #include <alloca.h>
 #include <string.h>
 #include <unistd.h>
 
-static int spawn(const struct launch *call, const struct manifest *manifest)
+static int spawn(const struct launch *call, const struct exec_list *list)
 {
     posix_spawn_file_actions_t actions;
-    int result = actions_spare(call->actions, manifest, &actions);
+    int result = actions_spare(call->actions, list, &actions);
 
     if (result < 0)
         return result;
@@ -27,16 +26,16 @@ static int spawn(const struct launch *call, const struct manifest *manifest)
     return -result;
 }
 
-static int start(const struct launch *call, const struct manifest *manifest)
+static int start(const struct launch *call, const struct exec_list *list)
 {
     if (call->spawns)
-        return spawn(call, manifest);
+        return spawn(call, list);
     return (int)CAUGHT((call->searches ? REAL(execvpe) : REAL(execve))(call->path, call->arguments,
                                                                        call->environment));
 }
 
 /* On the stack, as the child of vfork would leave any other memory behind in its parent. */
-static int start_with(struct launch call, const struct manifest *manifest, char *variable,
+static int start_with(struct launch call, const struct exec_list *list, char *variable,
                       bool replaces)
 {
     size_t count = 0;
@@ -52,23 +51,23 @@ static int start_with(struct launch call, const struct manifest *manifest, char 
     end[0] = variable;
     end[1] = NULL;
     call.environment = environment;
-    return start(&call, manifest);
+    return start(&call, list);
 }
 
-static int start_with_guest(const struct launch *call, const struct manifest *manifest, size_t size)
+static int start_with_guest(const struct launch *call, const struct exec_list *list, size_t size)
 {
     char *variable = alloca(size);
 
     self_put_variable(variable, call->environment);
-    return start_with(*call, manifest, variable, true);
+    return start_with(*call, list, variable, true);
 }
 
 /* The relay has the library built in. A second, empty LD_PRELOAD keeps another copy out. */
-static int start_relay(struct launch call, const struct manifest *manifest)
+static int start_relay(struct launch call, const struct exec_list *list)
 {
     call.path = self_relay();
     call.searches = false;
-    return start_with(call, manifest, PRELOAD_VARIABLE, false);
+    return start_with(call, list, PRELOAD_VARIABLE, false);
 }
 
 static int refuse(const char *path)
@@ -77,7 +76,7 @@ static int refuse(const char *path)
     return -EPROTO;
 }
 
-static int choose_way(const struct launch *call, struct manifest *manifest)
+static int choose_way(const struct launch *call, struct exec_list *list)
 {
     char found[PATH_MAX];
     const char *path = call->searches ? program_find(call->path, found) : call->path;
@@ -89,14 +88,14 @@ static int choose_way(const struct launch *call, struct manifest *manifest)
 
     /* A listener can do without: its SYN-Us go unanswered, and clients fall back. */
     if (relayed && !self_relay())
-        return manifest->has_connections ? refuse(path) : PASS;
+        return list->has_connections ? refuse(path) : PASS;
 
-    int result = manifest_seal(manifest, relayed ? path : NULL);
+    int result = exec_list_seal(list, relayed ? path : NULL);
     if (result < 0)
         return result;
     if (relayed)
-        return start_relay(*call, manifest);
-    return preloaded ? start(call, manifest) : start_with_guest(call, manifest, guest_size);
+        return start_relay(*call, list);
+    return preloaded ? start(call, list) : start_with_guest(call, list, guest_size);
 }
 
 /* Also sends any SYN-U that waits for a first write, as only our session could release it. */
@@ -110,7 +109,7 @@ static bool prepare_sockets(void)
         if (!sock)
             continue;
         any = true;
-        if (sock_phase(sock) == PHASE_DEFERRED && !process_is_borrowed())
+        if (sock_phase(sock) == PHASE_DEFERRED && !process_is_vfork_child())
             handshake_release(sock, NULL, 0);
         sock_release(sock);
     }
@@ -124,14 +123,12 @@ int launch(const struct launch *call)
     if (!call->path || !prepare_sockets())
         return PASS;
 
-    struct manifest manifest = manifest_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR);
-    manifest_add_inheritable(&manifest);
-    actions_add_sources(call->actions, &manifest);
+    struct exec_list list = exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR);
+    exec_list_add_inheritable(&list);
+    actions_add_sources(call->actions, &list);
 
-    int result = manifest.error   ? manifest.error
-                 : manifest.count ? choose_way(call, &manifest)
-                                  : PASS;
-    manifest_discard(&manifest);
+    int result = list.error ? list.error : list.count ? choose_way(call, &list) : PASS;
+    exec_list_discard(&list);
     return result;
 }
 
@@ -151,7 +148,7 @@ static int add_guest(struct shell_launch *shell)
     size_t quoted_size = strlen("'\\''") * (size + strlen(shell->command) + 1);
 
     if (size == 0)
-        return shell->manifest.has_connections ? refuse("/bin/sh") : 0;
+        return shell->list.has_connections ? refuse("/bin/sh") : 0;
     shell->rewritten = scratch_take(quoted_size + sizeof middle + sizeof " sh" + size);
     if (!shell->rewritten)
         return -ENOMEM;
@@ -168,18 +165,18 @@ static int add_guest(struct shell_launch *shell)
 
 int shell_launch_begin(struct shell_launch *shell, const char *command)
 {
-    *shell = (struct shell_launch){.manifest = manifest_begin(PRIVATE_FLOOR), .command = command};
+    *shell = (struct shell_launch){.list = exec_list_begin(PRIVATE_FLOOR), .command = command};
     if (command && prepare_sockets())
-        manifest_add_inheritable(&shell->manifest);
-    if (shell->manifest.count == 0)
-        return shell->manifest.error;
+        exec_list_add_inheritable(&shell->list);
+    if (shell->list.count == 0)
+        return shell->list.error;
 
-    int result = manifest_seal(&shell->manifest, NULL);
+    int result = exec_list_seal(&shell->list, NULL);
     return result < 0 || self_is_preloaded_by(environ) ? result : add_guest(shell);
 }
 
 void shell_launch_end(void *shell)
 {
-    manifest_discard(&((struct shell_launch *)shell)->manifest);
+    exec_list_discard(&((struct shell_launch *)shell)->list);
     scratch_give(((struct shell_launch *)shell)->rewritten);
 }

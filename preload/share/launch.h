@@ -1,11 +1,11 @@
 /*
- * Starting a program that inherits sockets of ours. It gets a manifest, and then one of three
+ * Starting a program that inherits sockets of ours. It gets an exec list, and then one of three
  * things happens: it loads the library anyway; we add the library as a guest (self.h); or it cannot
  * load any, and is started by way of inspace-relay.
  */
 #pragma once
 
-#include "preload/share/manifest.h"
+#include "preload/share/exec_list.h"
 
 #include <spawn.h>
 
@@ -26,7 +26,7 @@ int launch(const struct launch *call);
 
 /* For system and popen, which start a shell behind our back. */
 struct shell_launch {
-    struct manifest manifest;
+    struct exec_list list;
     const char *command; /* to use instead */
     char *rewritten;
 };

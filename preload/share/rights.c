@@ -2,14 +2,13 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/base/real.h"
-#include "preload/descriptor.h"
-#include "preload/library.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/share/inherit.h"
-#include "preload/share/loan.h"
-#include "preload/share/stand_in.h"
+#include "preload/share/proxy.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/tracking.h"
+#include "preload/stream/relayed.h"
 
 #include <string.h>
 
@@ -51,7 +50,7 @@ bool sock_hand_over(struct sock *sock, int fd)
         handshake_cut_short(sock, fd);
     if (sock_catch_up(sock) != PHASE_UPGRADED || !sock->object.intercepted)
         return false;
-    loans_drain(sock, fd);
+    relays_drain(sock, fd);
     return true;
 }
 
@@ -75,7 +74,7 @@ static int replace_connections(struct msghdr *message)
         if (!sock)
             continue;
 
-        int sent = sock_hand_over(sock, *fd) ? stand_in_make(sock, *fd) : *fd;
+        int sent = sock_hand_over(sock, *fd) ? proxy_make(sock, *fd) : *fd;
         sock_release(sock);
         if (sent < 0)
             return sent;
@@ -84,7 +83,7 @@ static int replace_connections(struct msghdr *message)
     return 0;
 }
 
-static void close_stand_ins(struct msghdr *ours, struct msghdr theirs, bool sent)
+static void close_proxies(struct msghdr *ours, struct msghdr theirs, bool sent)
 {
     struct cursor cursors[] = {cursor_begin(ours), cursor_begin(&theirs)};
 
@@ -92,7 +91,7 @@ static void close_stand_ins(struct msghdr *ours, struct msghdr theirs, bool sent
         if (*fd == *cursor_next(&cursors[1]))
             continue;
         if (!sent)
-            stand_in_claim(*fd);
+            proxy_claim(*fd);
         descriptor_forget(*fd);
         kernel(close, *fd);
     }
@@ -112,7 +111,7 @@ ssize_t rights_send(int fd, const struct msghdr *message, int flags)
     ssize_t result = replace_connections(&copy);
     if (result == 0)
         result = CAUGHT(REAL(sendmsg)(fd, &copy, flags));
-    close_stand_ins(&copy, *message, result >= 0);
+    close_proxies(&copy, *message, result >= 0);
     scratch_give(copy.msg_control);
     return result;
 }
@@ -124,10 +123,9 @@ void rights_received(struct msghdr *message, int flags)
     for (const int *fd; (fd = cursor_next(&cursor));) {
         descriptor_forget(*fd);
         /* What was only peeked at will come again. */
-        if ((flags & MSG_PEEK) || process_is_sandboxed() || process_is_borrowed())
+        if ((flags & MSG_PEEK) || process_is_sandboxed() || process_is_vfork_child())
             continue;
-        library_start();
-        if (!stand_in_claim(*fd))
-            inherit_stranger(*fd, true);
+        if (!proxy_claim(*fd))
+            inherit_plain(*fd, true);
     }
 }

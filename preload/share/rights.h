@@ -1,7 +1,7 @@
 /* Sockets of ours in SCM_RIGHTS. */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 bool rights_hold_ours(struct msghdr message);
 

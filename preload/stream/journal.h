@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* `head_size` octets are about to be written, and then payload. `opened` follows that head. */
 void journal_begin(struct sock *sock, int fd, size_t head_size, struct framer opened,
@@ -13,5 +13,5 @@ void journal_begin(struct sock *sock, int fd, size_t head_size, struct framer op
 /* Once the sender's state allows for the result of that write. */
 void journal_end(struct sock *sock, ssize_t sent);
 
-/* After the lock's holder died. False if our place in the stream is lost. */
-bool journal_recover(struct sock *sock, int fd);
+/* How much went of the open write, whose writer died. -1 if our place in the stream is lost. */
+ssize_t journal_recover(struct sock *sock, int fd);

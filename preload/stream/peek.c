@@ -3,13 +3,14 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
-#include "preload/share/loan.h"
-#include "preload/stream/intake.h"
-#include "preload/stream/stream.h"
+#include "preload/stream/fault.h"
+#include "preload/stream/lock.h"
+#include "preload/stream/receiver.h"
+#include "preload/stream/relayed.h"
 #include "preload/stream/urgent.h"
+#include "preload/stream/wire.h"
 
-#include <limits.h>
-#include <sys/ioctl.h>
+SHARED_OWNER(true_wakes);
 
 enum {
     TRUSTED_WAKES = 32,
@@ -26,7 +27,7 @@ struct survey {
 
 static void walk(const struct sock *sock, struct bytes octets, struct survey *survey)
 {
-    struct deframer copy = *intake_deframer(sock);
+    struct deframer copy = *receiver_deframer(sock);
     struct span out = survey->out ? *survey->out : (struct span){0};
     struct deframed item;
     size_t skip = survey->skip;
@@ -40,33 +41,22 @@ static void walk(const struct sock *sock, struct bytes octets, struct survey *su
     }
 }
 
-/* A peek ends at an urgent mark, unless it begins there. Before Linux 6.9, it cannot. */
-static size_t peek_from(const struct sock *sock, int fd, struct iovec into, size_t offset)
-{
-    if (offset == into.iov_len || socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, (int)offset) < 0)
-        return 0;
-    into = (struct iovec){(uint8_t *)into.iov_base + offset, into.iov_len - offset};
-
-    ssize_t seen = read_now(sock, fd, into, MSG_PEEK);
-    socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, -1);
-    return seen > 0 ? (size_t)seen : 0;
-}
-
 /* Peeks further and further, until it has enough or has seen all. Returns the octets seen. */
 static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
 {
-    uint8_t small[INTAKE_STEP];
+    uint8_t small[RECEIVER_STEP];
     size_t size = survey->skip + survey->wanted + FRAME_JUMBO_HEADER_SIZE;
 
     if (size > sizeof small)
-        size = size_min(2 * size, (size_t)socket_query(fd, FIONREAD) + 1);
+        size = size_min(2 * size, (size_t)wire_unread(wire_of(sock, fd)) + 1);
     for (;; size *= 4) {
         uint8_t *octets = size <= sizeof small ? small : scratch_take(size);
         ssize_t seen =
-            octets ? read_now(sock, fd, (struct iovec){octets, size}, MSG_PEEK) : -ENOMEM;
+            octets ? wire_read(wire_of(sock, fd), (struct iovec){octets, size}, MSG_PEEK) : -ENOMEM;
 
-        if (seen > 0 && survey->past_mark && seen < socket_query(fd, FIONREAD))
-            seen += (ssize_t)peek_from(sock, fd, (struct iovec){octets, size}, (size_t)seen);
+        if (seen > 0 && survey->past_mark && seen < wire_unread(wire_of(sock, fd)))
+            seen += (ssize_t)wire_peek_from(wire_of(sock, fd), (struct iovec){octets, size},
+                                            (size_t)seen);
         if (seen > 0)
             walk(sock, (struct bytes){octets, (size_t)seen}, survey);
         if (octets != small)
@@ -79,19 +69,19 @@ static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
 /* Returns the octets seen, or as recv does. Headers in front of the payload may be consumed. */
 static ssize_t look(struct sock *sock, int fd, struct survey *survey)
 {
-    const struct deframer *deframer = intake_deframer(sock);
+    const struct deframer *deframer = receiver_deframer(sock);
 
     if (deframer_payload_ahead(deframer) == 0 && !deframer->fault) {
         ssize_t result = take_survey(sock, fd, survey);
 
         if (result < 0 || survey->found > 0)
             return result;
-        result = intake_skim(sock, fd);
+        result = receiver_skim(sock, fd);
         if (result <= 0)
             return result;
     }
     if (deframer->fault)
-        return sock->shared->error ? -sock_take_error(sock) : take_survey(sock, fd, survey);
+        return sock->shared->status.error ? -sock_take_error(sock) : take_survey(sock, fd, survey);
 
     enum next_octet next = urgent_look(sock, fd);
     survey->at_mark = next == NEXT_URGENT && !sock->shared->choices.urgent_inline;
@@ -106,14 +96,13 @@ static ssize_t look(struct sock *sock, int fd, struct survey *survey)
  */
 static bool await_more(struct sock *sock, int fd, size_t seen, size_t missing)
 {
-    sock->shared->receiver.raised_low_water = (int32_t)size_min(seen + missing, INT_MAX);
-    socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, sock->shared->receiver.raised_low_water);
+    receiver_raise_low_water(sock, fd, seen + missing);
     return !poll_now(fd, POLLIN);
 }
 
 ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target)
 {
-    struct survey survey = {.skip = sock->shared->choices.peek_offset, .wanted = size, .out = out};
+    struct survey survey = {.skip = sock->shared->receiver.peek_offset, .wanted = size, .out = out};
     ssize_t seen = look(sock, fd, &survey);
 
     if (seen > 0 && survey.found < target) {
@@ -126,35 +115,27 @@ ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, s
     return poll_now(fd, POLLRDHUP) ? 0 : -EAGAIN;
 }
 
-void low_water_reset(struct sock *sock, int fd)
-{
-    if (sock->shared->receiver.raised_low_water) {
-        socket_set(fd, SOL_SOCKET, SO_RCVLOWAT, 1);
-        sock->shared->receiver.raised_low_water = 0;
-    }
-}
-
 static int count_payload(struct sock *sock, int fd)
 {
     const struct shared_socket *shared = sock->shared;
-    int queued = socket_query(fd, FIONREAD);
+    int queued = wire_unread(wire_of(sock, fd));
     struct survey survey = {.wanted = (size_t)queued, .past_mark = shared->choices.urgent_inline};
 
     if (queued <= 0)
         return queued;
-    low_water_reset(sock, fd);
-    if (deframer_payload_ahead(intake_deframer(sock)) >= survey.wanted &&
-        !shared->receiver.urgent && poll_now(fd, POLLIN | POLLPRI) == POLLIN)
+    receiver_reset_low_water(sock, fd);
+    if (deframer_payload_ahead(receiver_deframer(sock)) >= survey.wanted && !shared->urgent &&
+        poll_now(fd, POLLIN | POLLPRI) == POLLIN)
         return queued;
-    intake_keep_error(sock, look(sock, fd, &survey));
-    return survey.at_mark || (shared->receiver.urgent & URGENT_TAKEN) ? 0 : (int)survey.found;
+    stream_keep_error(sock, look(sock, fd, &survey));
+    return survey.at_mark || (shared->urgent & URGENT_TAKEN) ? 0 : (int)survey.found;
 }
 
 int peek_count(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    int count = loans_recall(sock, fd) < 0 ? 0 : count_payload(sock, fd);
-    shared_unlock(&sock->shared->receiver.lock);
+    int count = relays_recall(sock, fd) < 0 ? 0 : count_payload(sock, fd);
+    sock_unlock(sock, LOCK_RECEIVER);
     return count;
 }
 
@@ -164,11 +145,11 @@ static ssize_t check_payload(struct sock *sock, int fd)
     struct survey survey = {.wanted = (size_t)sock->shared->choices.low_water};
 
     if (process_is_sandboxed()) {
-        ssize_t result = intake_skim(sock, fd);
+        ssize_t result = receiver_skim(sock, fd);
 
         return result <= 0 || poll_now(fd, POLLIN) ? result : -EAGAIN;
     }
-    if (deframer_payload_ahead(intake_deframer(sock)) > 0 && survey.wanted == 1) {
+    if (deframer_payload_ahead(receiver_deframer(sock)) > 0 && survey.wanted == 1) {
         enum next_octet next = urgent_look(sock, fd);
 
         if (next != NEXT_URGENT)
@@ -183,18 +164,18 @@ static ssize_t check_payload(struct sock *sock, int fd)
 
 bool peek_readable(struct sock *sock, int fd)
 {
-    struct shared_receiver *receiver = &sock->shared->receiver;
+    const struct shared_receiver *receiver = &sock->shared->receiver;
 
     receiver_lock(sock, fd);
-    ssize_t result = sock_is_lent(sock) ? loans_recall(sock, fd) : 0;
+    ssize_t result = sock_is_relayed(sock) ? relays_recall(sock, fd) : 0;
     if (result == 0)
-        result = (receiver->bare && !sock_is_lent(sock)) || receiver->deframer.fault
+        result = (receiver->bare && !sock_is_relayed(sock)) || receiver->deframer.fault
                      ? 1
                      : check_payload(sock, fd);
-    intake_keep_error(sock, result);
-    receiver->true_wakes =
-        result == -EAGAIN ? 0 : size_min(receiver->true_wakes + 1, TRUSTED_WAKES);
-    shared_unlock(&receiver->lock);
+    stream_keep_error(sock, result);
+    *writable_true_wakes(sock) =
+        result == -EAGAIN ? 0 : size_min(sock->shared->true_wakes + 1, TRUSTED_WAKES);
+    sock_unlock(sock, LOCK_RECEIVER);
     return result != -EAGAIN;
 }
 
@@ -202,7 +183,7 @@ bool peek_is_trusted(const struct sock *sock)
 {
     const struct shared_socket *shared = sock->shared;
 
-    return shared->receiver.true_wakes == TRUSTED_WAKES && !shared->receiver.distrusted &&
-           shared->nonblocking && shared->choices.low_water == 1 &&
-           !shared->receiver.raised_low_water && !shared->receiver.urgent && !sock_is_lent(sock);
+    return shared->true_wakes == TRUSTED_WAKES && !shared->receiver.distrusted &&
+           shared->flags.nonblocking && shared->choices.low_water == 1 &&
+           !shared->receiver.raised_low_water && !shared->urgent && !sock_is_relayed(sock);
 }

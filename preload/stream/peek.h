@@ -2,16 +2,13 @@
 #pragma once
 
 #include "preload/base/span.h"
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /*
  * Under the receiver's lock. Copies up to `size` octets to `out`, which may be NULL, and returns
  * as recv does. With fewer than `target`, it is -EAGAIN for as long as more can come.
  */
 ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target);
-
-/* Likewise. Looking may raise the kernel's SO_RCVLOWAT, and taking octets must undo that. */
-void low_water_reset(struct sock *sock, int fd);
 
 /* As FIONREAD. */
 int peek_count(struct sock *sock, int fd);

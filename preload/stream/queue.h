@@ -1,7 +1,7 @@
 /* Options that have arrived for a program that asked for them. Under the receiver's lock. */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 #include <inspace.h>
 

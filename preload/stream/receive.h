@@ -1,28 +1,26 @@
 /* One call that receives payload from an Upgraded Connection. */
 #pragma once
 
-#include "preload/base/span.h"
-#include "preload/ready/wait.h"
+#include "preload/stream/read.h"
 
-struct receiving {
-    struct sock *sock;
-    int fd;
-    int flags;
-    size_t size;
-    size_t done;
-    struct span into;
-    struct sleeper sleeper;
-    bool may_sleep;
-
-    struct msghdr *message; /* for control messages, or NULL */
-    size_t control_capacity;
-
-    /* For splice: moves up to `size` octets of payload without waiting, in place of `into`. */
-    ssize_t (*carry)(struct receiving *call, size_t size);
-};
-
-/* Under the receiver's lock: drops payload that is known to be there. */
-void stream_discard(struct sock *sock, int fd, size_t size);
+#include <inspace.h>
 
 /* Returns as recv does. */
 ssize_t stream_receive(struct receiving *call);
+
+/* As recvmsg with MSG_OOB. */
+ssize_t stream_receive_urgent(struct sock *sock, int fd, struct msghdr *message, int flags);
+
+/* As SIOCATMARK. */
+int stream_at_mark(struct sock *sock, int fd);
+
+enum option_outlook {
+    OPTION_QUEUED,
+    OPTION_MAY_ARRIVE,     /* when the kernel's socket becomes readable */
+    OPTION_BEHIND_PAYLOAD, /* or the stream has ended */
+};
+
+enum option_outlook stream_option_outlook(struct sock *sock, int fd);
+
+/* The next option for the program, if one has come ahead of any payload. */
+bool stream_next_option(struct sock *sock, int fd, struct inspace_option *out);

@@ -7,72 +7,43 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
-#include "preload/log.h"
-#include "preload/share/loan.h"
-#include "preload/stream/intake.h"
+#include "preload/state/log.h"
+#include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
-#include "preload/stream/stream.h"
+#include "preload/stream/relayed.h"
+#include "preload/stream/sender.h"
+#include "preload/stream/switching.h"
 #include "preload/stream/unsent.h"
 
-#include <inspace.h>
-#include <limits.h>
-
-enum {
-    AUTO_QUIET_SIZE = 1 << 20, /* INSPACE_MODE=auto */
-};
-
-static ssize_t write_in_sandbox(const struct sending *call, struct bytes head, size_t size)
+/* Lowers `*offered` to the payload that the kernel was asked to take. */
+static ssize_t write_frame(struct sending *call, struct bytes head, size_t *offered)
 {
-    uint8_t joined[PIPE_BUF];
-    struct span from = call->from;
+    struct wire_output output = {
+        .head = head,
+        .payload = call->from,
+        .file = call->file,
+        .size = *offered,
+        .call_size = call->size - call->done,
+        .flags = call->flags,
+        .control = call->control,
+    };
+    ssize_t sent = wire_write(wire_of(call->sock, call->fd), &output);
 
-    if (head.size >= sizeof joined)
-        return send_now(call->sock, call->fd, head, 0);
-    size = size_min(size, sizeof joined - head.size);
-    span_read(&from, bytes_put(joined, head), size);
-    return send_now(call->sock, call->fd, (struct bytes){joined, head.size + size}, 0);
-}
-
-/* Sets `*offered` to the payload that the kernel was asked to take. */
-static ssize_t write_gathered(const struct sending *call, struct bytes head, size_t *offered)
-{
-    struct iovec pieces[1 + SPAN_PIECES_MAX];
-    struct span from = call->from;
-    size_t count = SPAN_PIECES_MAX;
-    int flags = (call->flags & ~MSG_FASTOPEN) | MSG_DONTWAIT | MSG_NOSIGNAL;
-
-    if (process_is_sandboxed() && !(call->flags & MSG_OOB)) {
-        ssize_t sent = write_in_sandbox(call, head, *offered);
-
-        if (sent == PIPE_BUF && head.size < PIPE_BUF)
-            *offered = PIPE_BUF - head.size;
-        return sent;
-    }
-    pieces[0] = (struct iovec){(void *)head.data, head.size};
-    *offered = span_take(&from, *offered, pieces + 1, &count);
-    if (call->done + *offered < call->size)
-        flags = (flags & ~(MSG_OOB | MSG_EOR)) | MSG_MORE;
-
-    struct msghdr message = {.msg_iov = pieces,
-                             .msg_iovlen = 1 + count,
-                             .msg_control = call->control.iov_base,
-                             .msg_controllen = call->control.iov_len};
-    return kernel(sendmsg, call->fd, &message, flags);
+    call->flags = output.flags;
+    *offered = output.size;
+    return sent;
 }
 
 /* A short write means that the kernel is full. */
 static ssize_t count_payload(struct sending *call, size_t sent, size_t offered)
 {
-    struct shared_socket *shared = call->sock->shared;
-
-    framer_sent(&shared->sender.framer, sent);
+    sender_sent(call->sock, sent);
     span_skip(&call->from, sent);
     call->done += sent;
     /* Each system call with this flag takes a completion number, and the program counts one. */
     if (sent > 0)
         call->flags &= ~MSG_ZEROCOPY;
-    if (shared->choices.mode == INSPACE_MODE_AUTO)
-        shared->sender.quiet += sent;
+    switching_count_sent(call->sock, sent);
     return sent < offered ? -EAGAIN : 1;
 }
 
@@ -81,36 +52,19 @@ static ssize_t continue_frame(struct sending *call, size_t room)
     size_t offered = size_min(room, call->size - call->done);
 
     journal_begin(call->sock, call->fd, 0, call->sock->shared->sender.framer, SWITCH_NONE);
-    ssize_t sent = call->carry ? call->carry(call, offered)
-                               : write_gathered(call, (struct bytes){0}, &offered);
+    ssize_t sent = write_frame(call, (struct bytes){0}, &offered);
     ssize_t result = sent <= 0 ? sent : count_payload(call, (size_t)sent, offered);
     journal_end(call->sock, sent);
     return result;
 }
 
-/* Ours ride only ahead of payload: a frame that nobody reads would make the peer's close reset. */
-static enum switch_message switch_due(const struct sending *call)
-{
-    struct shared_socket *shared = call->sock->shared;
-
-    if (call->size == 0 || call->options.size + MODE_SWITCH_SIZE > OPTIONS_MAX_SIZE)
-        return SWITCH_NONE;
-    if (shared->choices.mode == INSPACE_MODE_AUTO && call->options.size == 0 &&
-        shared->sender.quiet + shared->receiver.quiet >= AUTO_QUIET_SIZE)
-        shared->mode_switch.wanted = true;
-    return mode_switch_due(&shared->mode_switch);
-}
-
 static void commit_frame(struct sending *call, const struct frame *frame, struct framer framer)
 {
-    struct shared_socket *shared = call->sock->shared;
-
-    shared->sender.framer = framer;
-    mode_switch_sent(&shared->mode_switch, frame->switch_message);
+    sender_opened(call->sock, framer, frame->switch_message);
     if (framer.last_frame)
-        log_event("switch", shared, "direction", "send");
+        log_event("switch", call->sock->shared, "direction", "send");
     if (call->options.size > 0)
-        shared->sender.quiet = shared->receiver.quiet = 0;
+        switching_note_option(call->sock);
     call->options.size = 0;
 }
 
@@ -127,17 +81,14 @@ static ssize_t count_head(struct sending *call, struct bytes head, size_t sent, 
 
 static ssize_t open_frame(struct sending *call, uint8_t *buffer)
 {
-    struct frame frame = {call->options, switch_due(call), call->size - call->done};
+    struct frame frame = {call->options, switching_due(call->sock, call->options.size, call->size),
+                          call->size - call->done};
     struct framer framer = call->sock->shared->sender.framer;
     struct bytes head = {buffer, framer_open(&framer, &frame, buffer)};
-
-    /* A head must never be the urgent octet, nor be pinned for zero-copy sending. */
-    bool apart = call->carry || (call->flags & (MSG_OOB | MSG_ZEROCOPY));
-    size_t offered = apart ? 0 : frame.payload_size;
+    size_t offered = frame.payload_size;
 
     journal_begin(call->sock, call->fd, head.size, framer, frame.switch_message);
-    ssize_t sent = apart ? send_now(call->sock, call->fd, head, call->size > 0 ? MSG_MORE : 0)
-                         : write_gathered(call, head, &offered);
+    ssize_t sent = write_frame(call, head, &offered);
     if (sent > 0)
         commit_frame(call, &frame, framer);
     ssize_t result = sent <= 0 ? sent : count_head(call, head, (size_t)sent, offered);
@@ -147,7 +98,7 @@ static ssize_t open_frame(struct sending *call, uint8_t *buffer)
 
 static ssize_t step(struct sending *call)
 {
-    struct shared_sender *sender = &call->sock->shared->sender;
+    const struct shared_sender *sender = &call->sock->shared->sender;
     size_t room = framer_room(&sender->framer);
     uint8_t small[FRAME_HEAD_EXTRA];
 
@@ -171,24 +122,23 @@ static ssize_t step(struct sending *call)
 /* 0 when there is no more to send. */
 static ssize_t attempt(struct sending *call)
 {
-    struct shared_sender *sender = &call->sock->shared->sender;
     ssize_t result;
 
-    if (sock_is_lent(call->sock) && !call->sock->lends && loans_flush(call->sock, call->fd) < 0)
+    if (sock_is_relayed(call->sock) && !call->sock->is_relay &&
+        relays_flush(call->sock, call->fd) < 0)
         return -EAGAIN;
     sender_lock(call->sock, call->fd);
     do
         result = step(call);
     while (result > 0);
-    if (sender->framer.last_frame && sender->unsent_size == 0)
-        sender->bare = true;
-    shared_unlock(&sender->lock);
+    sender_release_if_bare(call->sock);
+    sock_unlock(call->sock, LOCK_SENDER);
     return result;
 }
 
 ssize_t stream_send(struct sending *call)
 {
-    bool blocking = !(call->flags & MSG_DONTWAIT) && !call->sock->shared->nonblocking;
+    bool blocking = !(call->flags & MSG_DONTWAIT) && !call->sock->shared->flags.nonblocking;
     bool has_options = call->options.size > 0;
     ssize_t result;
 
@@ -201,8 +151,8 @@ ssize_t stream_send(struct sending *call)
             break;
     }
     if (call->done > 0 || (has_options && call->options.size == 0)) {
-        if (result != -EPIPE && !call->carry)
-            intake_keep_error(call->sock, result);
+        if (result != -EPIPE && !call->file)
+            stream_keep_error(call->sock, result);
         return (ssize_t)call->done;
     }
     /* Raised here, so that its default action does not kill us with the lock held. */

@@ -1,8 +1,8 @@
 /* One call that sends payload or options on an Upgraded Connection. */
 #pragma once
 
-#include "preload/base/span.h"
-#include "preload/ready/wait.h"
+#include "preload/state/sleep.h"
+#include "preload/stream/wire.h"
 
 struct sending {
     struct sock *sock;
@@ -16,8 +16,7 @@ struct sending {
     struct bytes options; /* emptied once they are on their way */
     struct iovec control; /* the kernel's own control messages */
 
-    /* For sendfile and splice: moves up to `size` octets of payload, in place of `from`. */
-    ssize_t (*carry)(struct sending *call, size_t size);
+    const struct wire_file *file; /* for sendfile and splice, in place of `from` */
 };
 
 /* Returns as send does, but 0 if the options went and no payload did. */

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 /* Replaces them. False if there is no room. */
 bool unsent_set(struct sock *sock, struct bytes octets);
@@ -14,6 +14,3 @@ void unsent_drop(struct sock *sock, size_t size);
 
 /* 0 once none are left. After an error other than -EAGAIN, none are. */
 int unsent_flush(struct sock *sock, int fd);
-
-/* One send that does not wait and raises no signal, by whatever call a sandbox allows. */
-ssize_t send_now(const struct sock *sock, int fd, struct bytes octets, int flags);

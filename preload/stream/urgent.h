@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "preload/sock.h"
+#include "preload/state/sock.h"
 
 enum next_octet {
     NEXT_NONE,
@@ -28,8 +28,11 @@ void urgent_catch_up(struct sock *sock, int fd);
 /* Likewise, after the program has set SO_OOBINLINE. */
 void urgent_reconsider(struct sock *sock, int fd);
 
-/* As SIOCATMARK. */
+/* Likewise: a read begins, so the program no longer stands at a mark whose octet it took. */
+void urgent_leave_mark(struct sock *sock);
+
+/* Likewise, as SIOCATMARK. */
 int urgent_at_mark(struct sock *sock, int fd);
 
-/* As recvmsg with MSG_OOB. */
+/* Likewise, as recvmsg with MSG_OOB. */
 ssize_t urgent_receive(struct sock *sock, int fd, struct msghdr *message, int flags);

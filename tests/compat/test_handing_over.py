@@ -96,7 +96,7 @@ def test_without_the_relay_handing_over_fails_and_says_why(net, host, static):
     assert f'cannot give an Upgraded Connection to "{static}"' in job.error_text
 
 
-def test_a_read_fails_rather_than_skip_what_a_borrower_holds(host, static):
+def test_a_read_fails_rather_than_skip_what_a_relayed_program_holds(host, static):
     def run():
         (near, far), (here, there) = pair(), socket.socketpair()
         child = subprocess.Popen([static, "receive", "echo=2", "pause"], stdin=there)

@@ -1,0 +1,12 @@
+preload_sources += files(
+  'lock.c',
+  'memory.c',
+  'message.c',
+  'process.c',
+  'real.c',
+  'scan.c',
+  'signals.c',
+  'span.c',
+  'sys.c',
+  'table.c',
+)

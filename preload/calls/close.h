@@ -1,0 +1,12 @@
+/* close, and the calls that close a descriptor on their way. */
+#pragma once
+
+#include "preload/state/sock.h"
+
+/* These do the work of close, close_range, and dup2 or dup3. They may return PASS. */
+int descriptor_close(int fd);
+int descriptor_close_range(unsigned first, unsigned last, int flags);
+int descriptor_replace(int from, int to, int flags);
+
+/* Before its last descriptor here is closed. */
+void sock_closing(struct sock *sock, int fd);

@@ -1,0 +1,8 @@
+preload_sources += files(
+  'ancillary.c',
+  'api.c',
+  'close.c',
+  'io.c',
+  'sockopt.c',
+  'splice.c',
+)

@@ -1,0 +1,6 @@
+preload_sources += files(
+  'epoll.c',
+  'poll.c',
+  'select.c',
+  'watch.c',
+)

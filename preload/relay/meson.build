@@ -1,0 +1,6 @@
+relay_sources = files(
+  'input.c',
+  'main.c',
+  'output.c',
+  'relay.c',
+)

@@ -1,0 +1,30 @@
+/* All that the library ever prints: INSPACE_LOG's JSON lines, and warnings on stderr. */
+#pragma once
+
+#include "ipc/shared.h"
+#include "proto/reason.h"
+#include "wrap/settings.h"
+
+/* `target` is a path, "stderr" or empty. */
+void log_open(const char *target);
+bool log_is_on(void);
+
+/* `event` is connect, accept or listen. With an `error`, the outcome is "failed". */
+void log_outcome(const char *event, const struct shared_socket *shared, enum reason reason,
+                 int error);
+
+/* `place` is prefix, suffix or stream. */
+void log_option(const struct shared_socket *shared, const char *place, uint64_t offset,
+                const struct tcp_option *option);
+
+/* `key` may be NULL. */
+void log_event(const char *event, const struct shared_socket *shared, const char *key,
+               const char *value);
+
+void warn_of_setting(const struct setting *setting, const char *text, const char *error);
+
+/* It would inherit a framed connection, and has no way to read it. */
+void warn_of_program(const char *path);
+
+/* Once in a process, and only to a terminal. */
+void warn_of_daemon(enum reason reason, const char *path);

@@ -1,0 +1,13 @@
+preload_sources += files(
+  'arena.c',
+  'choices.c',
+  'config.c',
+  'descriptor.c',
+  'ends.c',
+  'log.c',
+  'sleep.c',
+  'sock.c',
+  'store.c',
+  'timer.c',
+  'tracking.c',
+)

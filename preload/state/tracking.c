@@ -1,0 +1,95 @@
+#include "preload/state/tracking.h"
+
+#include "preload/base/lock.h"
+#include "preload/state/descriptor.h"
+#include "preload/state/timer.h"
+
+static const struct watcher *watcher;
+
+void tracking_set_watcher(const struct watcher *hooks)
+{
+    watcher = hooks;
+}
+
+static void sock_closed(struct object *object)
+{
+    struct sock *sock = container_of(object, struct sock, object);
+
+    if (sock->watches)
+        watcher->drop(sock);
+    timers_remove(sock);
+    private_close(&sock->companion);
+    private_close(&sock->request);
+    sock_release(sock);
+}
+
+bool sock_attach(struct sock *sock, int fd)
+{
+    sock->references++;
+    process_lock();
+    descriptor_on_last_close(OBJECT_SOCKET, sock_closed);
+    bool tracked = descriptor_track(fd, &sock->object);
+    process_unlock();
+    if (!tracked)
+        sock->references--;
+    return tracked;
+}
+
+bool sock_set_companion(struct sock *sock, int fd)
+{
+    process_lock();
+    if (sock->watches)
+        watcher->detach(sock);
+    private_close(&sock->companion);
+    bool set = private_open(&sock->companion, OBJECT_COMPANION, fd);
+    if (sock->watches)
+        watcher->attach(sock);
+    process_unlock();
+    return set;
+}
+
+static bool needs_us(const struct shared_socket *shared, enum phase phase)
+{
+    if (phase == PHASE_ORDINARY)
+        return shared->status.error;
+    return phase != PHASE_UPGRADED || !shared->receiver.bare || !shared->sender.bare ||
+           shared->status.error || shared->relays;
+}
+
+static void rearrange(struct sock *sock)
+{
+    process_lock();
+    enum phase phase = sock_phase(sock);
+    bool daemon_done = phase != PHASE_DEFERRED && phase != PHASE_CONNECTING;
+
+    if (sock->watches)
+        watcher->detach(sock);
+    if (daemon_done)
+        private_close(&sock->request);
+    if (phase != PHASE_LISTENING && !phase_is_pending(phase))
+        private_close(&sock->companion);
+    if (phase_is_pending(phase))
+        timers_add(sock);
+    else if (phase != PHASE_LISTENING && sock->shared->unsent.size == 0)
+        timers_remove(sock);
+    sock->watched_phase = (uint8_t)phase;
+    if (sock->watches)
+        watcher->attach(sock);
+    process_unlock();
+}
+
+enum phase sock_catch_up(struct sock *sock)
+{
+    enum phase phase = sock_phase(sock);
+
+    if (phase != sock->watched_phase)
+        rearrange(sock);
+    if (sock->object.intercepted && !needs_us(sock->shared, phase)) {
+        process_lock();
+        sock->object.intercepted = false;
+        if (sock->watches)
+            watcher->drop(sock);
+        process_unlock();
+    }
+    return phase;
+}

@@ -1,0 +1,249 @@
+/*
+ * A read is usually one system call. We know where the next header begins, so it is scattered into
+ * a buffer of ours, and the payload on both sides lands where it belongs. Later headers land among
+ * the payload, which is then closed up in place. No more is ever asked for than the program has
+ * room for if it is all payload.
+ */
+#include "preload/stream/read.h"
+
+#include "preload/base/process.h"
+#include "preload/base/signals.h"
+#include "preload/stream/fault.h"
+#include "preload/stream/receiver.h"
+#include "preload/stream/urgent.h"
+
+#include <string.h>
+#include <sys/single_threaded.h>
+
+enum {
+    JUMBO_EXTRA = FRAME_JUMBO_HEADER_SIZE - FRAME_HEADER_SIZE,
+};
+
+struct plan {
+    struct iovec pieces[SPAN_PIECES_MAX + 1];
+    size_t count;
+    size_t size;
+    struct iovec *guess; /* the piece for a header that we expect to be jumbo, or NULL */
+    uint8_t overhead[RECEIVER_STEP];
+};
+
+static size_t plan_payload(struct plan *plan, struct span *into, size_t size)
+{
+    size_t count = SPAN_PIECES_MAX - size_min(plan->count, SPAN_PIECES_MAX);
+
+    size = span_take(into, size, plan->pieces + plan->count, &count);
+    plan->count += count;
+    plan->size += size;
+    return size;
+}
+
+static void make_plan(const struct receiving *call, struct plan *plan)
+{
+    const struct deframer *deframer = receiver_deframer(call->sock);
+    size_t ahead = deframer_payload_ahead(deframer);
+    size_t room = call->size - call->done;
+    struct span into = call->into;
+
+    plan->count = plan->size = 0;
+    plan->guess = NULL;
+    if (plan_payload(plan, &into, size_min(ahead, room)) < ahead)
+        return;
+
+    struct iovec *header = &plan->pieces[plan->count++];
+    *header = (struct iovec){plan->overhead,
+                             size_min(deframer_overhead_ahead(deframer), sizeof plan->overhead)};
+    plan->size += header->iov_len;
+    plan_payload(plan, &into, room - ahead);
+
+    /* One jumbo frame tends to follow another, and closing up after one moves a lot. */
+    if (deframer->jumbo && deframer->held_size == 0 && deframer->options_left == 0 &&
+        header + 2 == plan->pieces + plan->count && header[1].iov_len > RECEIVER_STEP) {
+        header[0].iov_len += JUMBO_EXTRA;
+        header[1].iov_len -= JUMBO_EXTRA;
+        plan->guess = header;
+    }
+}
+
+/* If the header was a short one, puts what followed it where it would otherwise have landed. */
+static void correct_guess(struct iovec *header, size_t arrived)
+{
+    const uint8_t *octets = header->iov_base;
+    uint8_t *rest = header[1].iov_base;
+
+    if (arrived <= FRAME_HEADER_SIZE || (octets[3] & FRAME_LEN_MASK) * 4 != FRAME_HEADER_SIZE)
+        return;
+    arrived -= FRAME_HEADER_SIZE;
+    if (arrived > JUMBO_EXTRA)
+        memmove(rest + JUMBO_EXTRA, rest, arrived - JUMBO_EXTRA);
+    memcpy(rest, octets + FRAME_HEADER_SIZE, size_min(arrived, JUMBO_EXTRA));
+    header[0].iov_len -= JUMBO_EXTRA;
+    header[1].iov_len += JUMBO_EXTRA;
+}
+
+static void close_up(struct receiving *call, struct plan *plan, size_t arrived)
+{
+    size_t landed = 0;
+    size_t kept = 0;
+
+    for (struct iovec *piece = plan->pieces; arrived > 0; piece++) {
+        if (piece == plan->guess)
+            correct_guess(piece, arrived);
+
+        struct bytes octets = {piece->iov_base, size_min(piece->iov_len, arrived)};
+        kept += receiver_absorb(call->sock, octets, &call->into);
+        landed += piece->iov_base == plan->overhead ? 0 : octets.size;
+        arrived -= octets.size;
+    }
+    call->done += kept;
+
+    /* Programs read into a zeroed buffer and take it for a string. */
+    struct span vacated = call->into;
+    span_clear(&vacated, landed - kept);
+}
+
+/*
+ * Sleeping in the read itself saves two calls, but holds the lock, so nobody else may want that.
+ * And only a header is safe to wait for: a payload octet may turn out to be urgent.
+ */
+static bool may_sleep_in_read(const struct receiving *call)
+{
+    const struct sock *sock = call->sock;
+
+    return call->may_sleep && call->done == 0 && __libc_single_threaded && !sock_is_shared(sock) &&
+           deframer_payload_ahead(receiver_deframer(sock)) == 0 && signals_hold_all() &&
+           sleeper_may_block(&call->sleeper, sock);
+}
+
+/* Sets `*drained` if the kernel had less than we asked for. */
+static ssize_t read_scattered(struct receiving *call, bool *drained)
+{
+    struct plan plan;
+
+    make_plan(call, &plan);
+
+    struct msghdr message = {.msg_iov = plan.pieces, .msg_iovlen = plan.count};
+    if (call->message) {
+        message.msg_control = call->message->msg_control;
+        message.msg_controllen = call->control_capacity;
+    }
+
+    ssize_t arrived =
+        wire_read_scattered(wire_of(call->sock, call->fd), &message, may_sleep_in_read(call));
+    /* Its handler runs once we let go of the lock, and the next wait answers for it. */
+    if (arrived == -EINTR)
+        return -EAGAIN;
+    if (arrived > 0) {
+        close_up(call, &plan, (size_t)arrived);
+        *drained = (size_t)arrived < plan.size;
+    }
+    if (arrived >= 0 && call->message) {
+        call->message->msg_controllen = message.msg_controllen;
+        call->message->msg_flags = message.msg_flags;
+    }
+    return receiver_conclude(call->sock, call->fd, arrived);
+}
+
+static ssize_t read_to_buffer(struct receiving *call, size_t size)
+{
+    struct span into = call->into;
+    struct iovec piece = {NULL, size};
+    size_t count = 1;
+
+    if (!(call->flags & MSG_TRUNC))
+        span_take(&into, size, &piece, &count);
+
+    ssize_t arrived = wire_read(wire_of(call->sock, call->fd), piece, call->flags & MSG_TRUNC);
+    if (arrived > 0)
+        span_skip(&call->into, (size_t)arrived);
+    return arrived;
+}
+
+/* Headers and payload in separate calls, for when we must not look past either. */
+static ssize_t read_exact(struct receiving *call)
+{
+    size_t size =
+        size_min(deframer_payload_ahead(receiver_deframer(call->sock)), call->size - call->done);
+
+    if (size == 0)
+        return receiver_skim(call->sock, call->fd);
+
+    ssize_t arrived = call->file
+                          ? wire_read_to_pipe(wire_of(call->sock, call->fd), call->file, size)
+                          : read_to_buffer(call, size);
+    if (arrived > 0) {
+        receiver_skip(call->sock, (size_t)arrived);
+        call->done += (size_t)arrived;
+    }
+    return receiver_conclude(call->sock, call->fd, arrived);
+}
+
+/* Positive to go on, or 0 at the mark. */
+static ssize_t approach_payload(struct receiving *call)
+{
+    const struct shared_socket *shared = call->sock->shared;
+
+    while (deframer_payload_ahead(&shared->receiver.deframer) > 0 && !shared->receiver.bare) {
+        enum next_octet next = urgent_look(call->sock, call->fd);
+
+        if (next != NEXT_URGENT)
+            return next == NEXT_NORMAL ? 1 : -EAGAIN;
+        if (call->done > 0)
+            return 0;
+
+        ssize_t result = urgent_pass(call->sock, call->fd);
+        if (result <= 0 || shared->choices.urgent_inline)
+            return result;
+    }
+    return 1;
+}
+
+static ssize_t after_fault(const struct receiving *call)
+{
+    uint8_t octet;
+
+    if (call->done > 0)
+        return 0;
+    if (call->sock->shared->status.error)
+        return -sock_take_error(call->sock);
+    /* In a sandbox we could not reset it. */
+    if (!(poll_now(call->fd, 0) & POLLHUP) || process_is_sandboxed())
+        return -ECONNRESET;
+    return wire_read(wire_of(call->sock, call->fd), (struct iovec){&octet, 1}, 0);
+}
+
+ssize_t read_available(struct receiving *call)
+{
+    const struct shared_socket *shared = call->sock->shared;
+    bool exact = call->file || (call->flags & MSG_TRUNC) || shared->choices.wants_options ||
+                 process_is_sandboxed();
+
+    urgent_leave_mark(call->sock);
+    for (size_t idle = 0; call->done < call->size;) {
+        size_t before = call->done;
+        bool drained = false;
+
+        if (shared->receiver.deframer.fault)
+            return after_fault(call);
+
+        ssize_t result = approach_payload(call);
+        if (result > 0)
+            result = exact ? read_exact(call) : read_scattered(call, &drained);
+        if (result <= 0)
+            return result;
+        if (call->done == before) {
+            idle += RECEIVER_STEP;
+            receiver_distrust(call->sock);
+        }
+        if ((drained && call->done > before) || idle > RECEIVER_OVERHEAD_MAX)
+            return -EAGAIN;
+    }
+    return 0;
+}
+
+void stream_discard(struct sock *sock, int fd, size_t size)
+{
+    struct receiving call = {.sock = sock, .fd = fd, .flags = MSG_TRUNC, .size = size};
+
+    if (size > 0)
+        stream_keep_error(sock, read_available(&call));
+}
