@@ -12,6 +12,7 @@ proto_sources = files(
   'syn_data.c',
 )
 subdir('client')
+subdir('crypto')
 subdir('server')
 
 proto = declare_dependency(
