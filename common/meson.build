@@ -1,7 +1,11 @@
 glib = dependency('glib-2.0', version: '>= 2.68')
 
 common_sources = files(
+  'key_text.c',
+  'peer_file.c',
+  'peer_list.c',
   'server_list.c',
+  'state_file.c',
   'text.c',
 )
 

@@ -1,5 +1,8 @@
+subdir('crypto')
+
 daemon_dependencies = [
   common,
+  daemon_crypto,
   dependency('libcap'),
   dependency('libsystemd'),
   dependency('libuv'),
