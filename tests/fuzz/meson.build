@@ -2,6 +2,9 @@
 # 'sources' and 'dependencies'. Inputs in seeds/NAME/ and words in NAME.dict are used if present.
 fuzzers = {}
 fuzzers += {'admin': {'dependencies': [daemon]}}
+fuzzers += {'agreement': {}}
+fuzzers += {'peer_list': {'dependencies': [common]}}
+fuzzers += {'record': {}}
 fuzzers += {'config': {'dependencies': [daemon]}}
 fuzzers += {'server_list': {'dependencies': [common]}}
 fuzzers += {'whitelist_file': {'dependencies': [daemon]}}

@@ -6,6 +6,7 @@ unit_tests = {}
 
 subdir('client')
 subdir('codec')
+subdir('crypto')
 subdir('executable')
 subdir('operator')
 subdir('server')
