@@ -1,4 +1,5 @@
 daemon_sources += files(
+  'cgroup.c',
   'guard.c',
   'holder.c',
   'inspect.c',

@@ -107,7 +107,7 @@ static enum reason check_daemon(struct listeners *listeners)
     if (listeners->veto)
         return listeners->veto;
     if (!listeners->can_serve)
-        listeners->can_serve = cgroup_of_own_sockets(&listeners->lookup, &listeners->own_cgroup);
+        listeners->can_serve = lookup_own_cgroup(&listeners->lookup, &listeners->own_cgroup);
     return listeners->can_serve ? REASON_NONE : REASON_HAND_OFF_FAILED;
 }
 

@@ -1,9 +1,9 @@
 /* Which listeners are served: an Upgraded Connection may get in only where an Ordinary would. */
 #pragma once
 
+#include "daemon/net/cgroup.h"
 #include "daemon/net/inspect.h"
 #include "daemon/net/raw.h"
-#include "daemon/server/cgroup.h"
 #include "daemon/server/inherit.h"
 #include "daemon/server/lookup.h"
 #include "daemon/server/queue.h"

@@ -1,5 +1,8 @@
 #include "daemon/server/lookup.h"
 
+#include "daemon/net/inspect.h"
+#include "daemon/net/sockopt.h"
+
 #include <linux/inet_diag.h>
 #include <linux/rtnetlink.h>
 #include <linux/sock_diag.h>
@@ -169,4 +172,25 @@ bool lookup_listener(struct lookup *lookup, int family, uint16_t port, uint64_t 
         return false;
     *out = reply.socket;
     return true;
+}
+
+bool lookup_own_cgroup(struct lookup *lookup, uint64_t *id)
+{
+    /* sock_diag only shows sockets that are in use, so this one listens for a moment. */
+    struct sockaddr_in loopback = {AF_INET, 0, {htonl(INADDR_LOOPBACK)}, {0}};
+    struct socket_facts facts;
+    struct found_socket found;
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+    if (fd < 0)
+        return false;
+
+    bool known = sockopt_set(fd, IPPROTO_IP, IP_FREEBIND, 1) &&
+                 bind(fd, (struct sockaddr *)&loopback, sizeof loopback) == 0 &&
+                 listen(fd, 0) == 0 && inspect_socket(fd, &facts) == REASON_NONE &&
+                 lookup_listener(lookup, AF_INET, facts.local.port, facts.cookie, &found);
+    close(fd);
+    if (known)
+        *id = found.cgroup;
+    return known;
 }

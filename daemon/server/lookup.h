@@ -37,3 +37,6 @@ bool lookup_awaits_ack(struct lookup *lookup, const struct endpoint *local,
 /* The listener with this cookie. */
 bool lookup_listener(struct lookup *lookup, int family, uint16_t port, uint64_t cookie,
                      struct found_socket *out);
+
+/* The cgroup of the sockets that this process makes. False if sock_diag cannot tell. */
+bool lookup_own_cgroup(struct lookup *lookup, uint64_t *id);

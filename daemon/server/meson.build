@@ -1,5 +1,4 @@
 daemon_sources += files(
-  'cgroup.c',
   'child.c',
   'filter.c',
   'inherit.c',

@@ -4,7 +4,9 @@
  */
 #pragma once
 
-#include "daemon/server/lookup.h"
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
 
 /* The cgroup that was last asked about. Starts zeroed. */
 struct cgroup {
@@ -12,8 +14,14 @@ struct cgroup {
     int directory;
 };
 
-/* The cgroup of the sockets that this process makes. False if sock_diag cannot tell. */
-bool cgroup_of_own_sockets(struct lookup *lookup, uint64_t *id);
+/* Its path within the hierarchy, to be freed. NULL if that process cannot be seen. */
+char *cgroup_name_of_process(pid_t pid);
+
+/* Its directory, or -1. */
+int cgroup_open(const char *name);
+
+/* How many programs bear on a connect from that cgroup, or -1 if the kernel will not say. */
+int cgroup_count_client_programs(int directory, bool ipv4);
 
 /* False if that process, or the cgroup file system, cannot be seen. */
 bool cgroup_of_process(pid_t pid, uint64_t *id);
