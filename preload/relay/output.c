@@ -82,8 +82,7 @@ static pid_t parent_of(pid_t pid)
     return after_name ? (pid_t)strtol(after_name + strlen(") S "), NULL, 10) : -1;
 }
 
-/* A transfer opens the sender's whole arena, so it is not for other users, except its own workers.
- */
+/* A transfer opens the sender's whole arena, so other users get none, except its workers. */
 static bool may_claim(const struct relay *relay, int channel)
 {
     struct ucred sender;
@@ -113,8 +112,7 @@ static void answer_claim(struct relay *relay, int channel)
     consume(relay, 1);
 }
 
-/* A program that closes leaves the connection to its other holders. One that shuts down does not.
- */
+/* A program that closes leaves the connection to its other holders. A shutdown does not. */
 static void reach_end(struct relay *relay)
 {
     pthread_mutex_lock(&relay->lock);

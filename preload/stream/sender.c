@@ -5,7 +5,6 @@
 #include "preload/state/log.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
-#include "preload/stream/stream.h"
 #include "preload/stream/switching.h"
 #include "preload/stream/unsent.h"
 

@@ -36,8 +36,7 @@ struct wire_output {
     const struct wire_file *file; /* in place of `payload`, or NULL */
     size_t size;                  /* of the payload. It is lowered to what the kernel was offered */
     size_t call_size;             /* all the payload that the program's call has left */
-    int flags; /* the program's. MSG_NOSIGNAL is added if the kernel has raised any SIGPIPE itself
-                */
+    int flags; /* the program's; gains MSG_NOSIGNAL if the kernel raises SIGPIPE itself */
     struct iovec control;
 };
 
