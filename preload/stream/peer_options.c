@@ -28,22 +28,21 @@ void peer_options_keep(struct sock *sock, const uint8_t *lists, size_t prefix_si
 {
     struct shared_peer_options *options = writable_peer_options(sock);
     struct bytes suffix = {lists, prefix_size + suffix_size};
-    bool small = suffix.size <= sizeof options->octets;
-    uint8_t *kept = small ? options->octets : scratch_take(suffix.size);
+    uint8_t small[sizeof options->octets];
+    uint8_t *kept = suffix.size <= sizeof small ? small : scratch_take(suffix.size);
     struct bytes prefix = bytes_take(&suffix, prefix_size);
 
     options->prefix_size = keep_options(sock->shared, "prefix", prefix, kept);
     options->suffix_size =
         keep_options(sock->shared, "suffix", suffix, kept ? kept + options->prefix_size : NULL);
-    if (small)
-        return;
 
     struct bytes both = {kept, (size_t)options->prefix_size + options->suffix_size};
     if (kept && both.size <= sizeof options->octets)
         bytes_put(options->octets, both);
     options->lost = !kept || (both.size > sizeof options->octets &&
                               !store_write(sock, STORE_PEER_OPTIONS, 0, both));
-    scratch_give(kept);
+    if (kept != small)
+        scratch_give(kept);
 }
 
 bool peer_options_read(const struct sock *sock, size_t offset, void *out, size_t size)
