@@ -30,6 +30,12 @@
 #define INSPACE_RECEIVE 12     /* int: queue the options that arrive in the stream */
 #define INSPACE_NEXT 13        /* get: take a struct inspace_option, or EAGAIN. Also a cmsg */
 #define INSPACE_KEEP_FRAMED 14 /* int: refuse the peer's requests to switch off */
+#define INSPACE_ENCRYPT 15     /* int, early. It cannot go below what the environment demands */
+#define INSPACE_PEER_KEY 16    /* get: the peer's public key, 32 octets. Unencrypted: ENOKEY */
+#define INSPACE_PEER_NAME 17   /* get: that key's name in the peer list, as a string, or "" */
+#define INSPACE_PEER_USER 18   /* get: the user that a client named, as a string, or "" */
+#define INSPACE_SESSION_ID 19  /* get: 32 octets, the same at both ends and on no other */
+#define INSPACE_REKEY 20       /* set: change the sending key now. Any value */
 
 /* The poll event for "INSPACE_NEXT has an option". It is POLLRDBAND, which TCP never raises. */
 #define INSPACE_POLL_OPTION 0x080
@@ -56,6 +62,13 @@ enum inspace_layout {
     INSPACE_LAYOUT_TAIL,
 };
 
+enum inspace_encrypt {
+    INSPACE_ENCRYPT_OFF,
+    INSPACE_ENCRYPT_TRY,     /* if the peer offers or answers, with any key */
+    INSPACE_ENCRYPT_REQUIRE, /* with any key, or no connection */
+    INSPACE_ENCRYPT_TRUSTED, /* with a key from the host's peer list, or no connection */
+};
+
 enum inspace_state {
     INSPACE_STATE_UNCONNECTED,
     INSPACE_STATE_CONNECTING,
@@ -66,10 +79,12 @@ enum inspace_state {
 
 #define INSPACE_SENDS_FRAMES 0x1
 #define INSPACE_RECEIVES_FRAMES 0x2
+#define INSPACE_ENCRYPTED 0x4
+#define INSPACE_POST_QUANTUM 0x8
 
 struct inspace_info {
     uint32_t state;  /* enum inspace_state */
-    uint32_t flags;  /* INSPACE_SENDS_FRAMES, INSPACE_RECEIVES_FRAMES */
+    uint32_t flags;  /* the four above */
     char reason[32]; /* why it is not upgraded, as INSPACE_LOG names it; otherwise empty */
 };
 

@@ -17,6 +17,7 @@
  */
 #pragma once
 
+#include "ipc/encryption.h"
 #include "proto/endpoint.h"
 #include "proto/stream_start.h"
 
@@ -96,7 +97,7 @@ enum request_flag {
     REQUEST_PRISTINE = 1 << 5, /* no option that bears on a handshake has been set */
 };
 
-/* Followed by the prefix and suffix options, unpadded. */
+/* Followed by the prefix and suffix options, unpadded, and by any struct encryption_request. */
 struct control_request {
     uint8_t type;
     uint8_t flags;
@@ -126,6 +127,15 @@ enum reply_type {
     REPLY_NUDGE,     /* on an accept queue: whoever reads this accepts, so it should resume */
     REPLY_HELD,      /* on an accept queue: a SYN waits for a REQUEST_FORWARD with `ticket` */
     REPLY_FORWARDED, /* the socket is connected, and the client's connection is attached */
+
+    /*
+     * As REPLY_UPGRADED, and then a struct encryption_reply. Key agreement is over and its options
+     * are left out of the lists: the next octet each way begins a record.
+     */
+    REPLY_ENCRYPTED,
+
+    /* As REPLY_FAILED, and then a struct refusal. On an accept queue: a client was turned away. */
+    REPLY_REFUSED,
 };
 
 /* REPLY_UPGRADED is followed by the peer's prefix and suffix options, as they arrived. */

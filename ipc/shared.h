@@ -34,6 +34,7 @@ struct choices {
     uint8_t handshake;
     uint8_t prefer;
     uint8_t layout;
+    uint8_t encrypt; /* enum inspace_encrypt */
     bool require;
     bool explicitly; /* the mode was set on this very socket */
     bool keep_framed;

@@ -57,7 +57,7 @@ static enum reason admit(struct call_set *set, const struct request *request, ui
         (cookie != set->listener_cookie || request->head.type == REQUEST_CONNECT ||
          request->head.type == REQUEST_FORWARD))
         return REASON_NO_PERMISSION;
-    if (!user_charge(set->user, call_cost(request->prefix.size + request->suffix.size)))
+    if (!user_charge(set->user, call_cost(request->prefix.size + request->suffix.size + request->encryption.size)))
         return REASON_DAEMON_FULL;
     return REASON_NONE;
 }
@@ -96,7 +96,7 @@ static enum reason call_new(struct call_set *set, int channel, struct bytes mess
         return refusal;
     }
 
-    size_t options_size = request.prefix.size + request.suffix.size;
+    size_t options_size = request.prefix.size + request.suffix.size + request.encryption.size;
     struct call *call = g_try_malloc(sizeof *call + options_size);
     if (!call) {
         user_refund(set->user, call_cost(options_size));
@@ -112,7 +112,10 @@ static enum reason call_new(struct call_set *set, int channel, struct bytes mess
         .channel = channel,
         .set = set,
     };
-    bytes_put(bytes_put(call->options, request.prefix), request.suffix);
+    uint8_t *part = bytes_put(bytes_put(call->options, request.prefix), request.suffix);
+    call->encryption_part = (struct bytes){part, request.encryption.size};
+    bytes_put(part, request.encryption);
+    encryption_terms_decode(call->encryption_part, &call->encryption);
     g_hash_table_add(set->all, call);
     *out = call;
     return REASON_NONE;
@@ -128,7 +131,7 @@ void call_refuse(struct user *user, int channel, enum reason reason)
 
 struct call *call_begin(struct call_set *set, int channel)
 {
-    static uint8_t message[sizeof(struct control_request) + CONTROL_DATA_MAX + 1];
+    static uint8_t message[sizeof(struct control_request) + CONTROL_DATA_MAX + ENCRYPTION_REQUEST_MAX + 1];
     struct user *user = set->user;
     struct iovec buffer = {message, sizeof message};
     int socket = receive_request(channel, &buffer, MSG_PEEK);
@@ -174,6 +177,13 @@ bool call_reply(struct call *call, const struct control_reply *reply, struct byt
     bool sent = message_send_reply(call->channel, reply, prefix, suffix, attached);
     unread_refund_later(call->user, call->channel, 1);
     return sent;
+}
+
+bool call_reply_with(struct call *call, const struct control_reply *reply, struct bytes prefix,
+                     struct bytes suffix, struct bytes part)
+{
+    stop_peeking(call);
+    return message_send_reply_with(call->channel, reply, prefix, suffix, part, -1);
 }
 
 static bool reply_plainly(struct call *call, struct control_reply reply)
@@ -222,7 +232,7 @@ void call_end(struct call *call)
     if (call->set)
         leave_set(call);
     close_foreign(call->channel);
-    user_refund(call->user, call_cost(call->prefix.size + call->suffix.size));
+    user_refund(call->user, call_cost(call->prefix.size + call->suffix.size + call->encryption_part.size));
     if (call->events)
         uv_close((uv_handle_t *)&call->heartbeat, handle_free_data);
     else

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/control/user.h"
-#include "ipc/control.h"
+#include "ipc/request.h"
 #include "proto/bytes.h"
 #include "proto/reason.h"
 
@@ -35,6 +35,8 @@ struct call {
     struct control_request request; /* its fields are in range, and its options may be sent */
     struct bytes prefix;
     struct bytes suffix;
+    struct bytes encryption_part; /* as it came, for one that outlives the call */
+    struct encryption_terms encryption;
     int peeked; /* a copy of the socket, to inspect but not to change; -1 after any call below */
 
     /* Private. */
@@ -55,6 +57,10 @@ int call_take_socket(struct call *call);
 /* Sends a reply, with its option lists and `attached` unless that is -1. Never blocks. */
 bool call_reply(struct call *call, const struct control_reply *reply, struct bytes prefix,
                 struct bytes suffix, int attached);
+
+/* Sends a reply that has a part of ipc/encryption.h. */
+bool call_reply_with(struct call *call, const struct control_reply *reply, struct bytes prefix,
+ struct bytes suffix, struct bytes part);
 
 /* Each of these frees the call. */
 void call_end(struct call *call);

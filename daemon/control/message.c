@@ -32,11 +32,17 @@ bool message_send(int fd, struct iovec *parts, size_t count, int attached)
 bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
                         struct bytes suffix, int attached)
 {
+    return message_send_reply_with(fd, reply, prefix, suffix, (struct bytes){0}, attached);
+}
+
+bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix, struct bytes suffix, struct bytes part, int attached)
+{
     struct control_reply head = *reply;
     struct iovec parts[] = {
         {&head, sizeof head},
         {(void *)prefix.data, prefix.size},
         {(void *)suffix.data, suffix.size},
+        {(void *)part.data, part.size},
     };
 
     head.prefix_size = (uint16_t)prefix.size;

@@ -23,3 +23,6 @@ bool message_send(int fd, struct iovec *parts, size_t count, int attached);
 /* Sends `reply` with the lists' sizes filled in, the lists, and `attached` unless that is -1. */
 bool message_send_reply(int fd, const struct control_reply *reply, struct bytes prefix,
                         struct bytes suffix, int attached);
+
+/* Likewise, with a part of ipc/encryption.h after the lists. */
+bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix, struct bytes suffix, struct bytes part, int attached);

@@ -250,6 +250,16 @@ bool daemon_tell(const struct sock *sock, enum control_type type, uint32_t value
     return !reason;
 }
 
+static size_t part_size(enum reply_type type)
+{
+    _Static_assert(sizeof(struct encryption_reply) <= sizeof(struct refusal), "see struct reply");
+    _Static_assert(_Alignof(struct encryption_reply) + _Alignof(struct refusal) == 2, "likewise");
+
+    if (type == REPLY_ENCRYPTED)
+        return sizeof(struct encryption_reply);
+    return type == REPLY_REFUSED ? sizeof(struct refusal) : 0;
+}
+
 int daemon_read_reply(int channel, struct reply *out, int flags)
 {
     struct message message = {
@@ -266,7 +276,7 @@ int daemon_read_reply(int channel, struct reply *out, int flags)
     descriptor_forget(out->attached);
     if (size <= 0)
         return (int)size;
-    if ((size_t)size < sizeof out->head + out->head.prefix_size + out->head.suffix_size)
+    if ((size_t)size < sizeof out->head + out->head.prefix_size + out->head.suffix_size + part_size(out->head.type))
         out->head = (struct control_reply){.type = REPLY_DECLINED, .reason = REASON_DAEMON_VERSION};
     return 1;
 }

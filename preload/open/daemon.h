@@ -12,8 +12,14 @@ struct call {
 struct reply {
     int attached; /* a descriptor, or -1 */
     struct control_reply head;
-    uint8_t options[CONTROL_DATA_MAX];
+    uint8_t options[CONTROL_DATA_MAX + sizeof(struct refusal)];
 };
+
+/* What follows the options of a REPLY_ENCRYPTED or a REPLY_REFUSED. */
+static inline void *reply_part(const struct reply *reply)
+{
+    return (uint8_t *)reply->options + reply->head.prefix_size + reply->head.suffix_size;
+}
 
 /* A request with the socket's own choices filled in. */
 struct control_request daemon_request(const struct sock *sock, enum request_type type);
