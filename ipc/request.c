@@ -37,7 +37,8 @@ bool encryption_terms_decode(struct bytes part, struct encryption_terms *out)
         return true;
     if (part.size > ENCRYPTION_REQUEST_MAX || !take_head(&part, &head, sizeof head) ||
         head.level == INSPACE_ENCRYPT_OFF || head.level > INSPACE_ENCRYPT_TRUSTED ||
-        part.size != (head.only_count + head.except_count) * sizeof(struct network) + head.peers_size)
+        part.size !=
+            (head.only_count + head.except_count) * sizeof(struct network) + head.peers_size)
         return false;
     out->level = head.level;
     out->wants_end = head.wants_end;

@@ -35,14 +35,15 @@
     X(UNREACHABLE, "unreachable", "the server cannot be reached")                                  \
     X(TIMED_OUT, "timed-out", "the server did not answer")                                         \
     X(COOKIE_REJECTED, "cookie-rejected", "the server did not accept the echo of its cookie")      \
-    X(SELF_TEST_FAILED, "self-test-failed", "the daemon failed its self-test") \
-    X(HOST_RULES, "host-rules", "the host's rules might treat the daemon's SYN as another's") \
-    X(FORBIDDEN, "forbidden", "the program may not make this connection") \
-    X(NOT_ENCRYPTED, "not-encrypted", "the peer does not encrypt") \
-    X(UNTRUSTED_PEER, "untrusted-peer", "the peer's key is not trusted for this") \
+    X(SELF_TEST_FAILED, "self-test-failed", "the daemon failed its self-test")                     \
+    X(HOST_RULES, "host-rules", "the host's rules might treat the daemon's SYN as another's")      \
+    X(FORBIDDEN, "forbidden", "the program may not make this connection")                          \
+    X(NOT_ENCRYPTED, "not-encrypted", "the peer does not encrypt")                                 \
+    X(UNTRUSTED_PEER, "untrusted-peer", "the peer's key is not trusted for this")                  \
     X(BAD_KEY_AGREEMENT, "bad-key-agreement", "the peer's key agreement was malformed or altered") \
-    X(NOT_POST_QUANTUM, "not-post-quantum", "the key agreement would lack the KEM that we require") \
-    X(NO_HOST_KEY, "no-host-key", "the daemon cannot use its host key") \
+    X(NOT_POST_QUANTUM, "not-post-quantum",                                                        \
+      "the key agreement would lack the KEM that we require")                                      \
+    X(NO_HOST_KEY, "no-host-key", "the daemon cannot use its host key")                            \
     X(NO_CIPHER, "no-cipher", "the library cannot load a cipher")
 
 enum reason {

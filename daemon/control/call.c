@@ -57,7 +57,8 @@ static enum reason admit(struct call_set *set, const struct request *request, ui
         (cookie != set->listener_cookie || request->head.type == REQUEST_CONNECT ||
          request->head.type == REQUEST_FORWARD))
         return REASON_NO_PERMISSION;
-    if (!user_charge(set->user, call_cost(request->prefix.size + request->suffix.size + request->encryption.size)))
+    if (!user_charge(set->user, call_cost(request->prefix.size + request->suffix.size +
+                                          request->encryption.size)))
         return REASON_DAEMON_FULL;
     return REASON_NONE;
 }
@@ -131,7 +132,8 @@ void call_refuse(struct user *user, int channel, enum reason reason)
 
 struct call *call_begin(struct call_set *set, int channel)
 {
-    static uint8_t message[sizeof(struct control_request) + CONTROL_DATA_MAX + ENCRYPTION_REQUEST_MAX + 1];
+    static uint8_t
+        message[sizeof(struct control_request) + CONTROL_DATA_MAX + ENCRYPTION_REQUEST_MAX + 1];
     struct user *user = set->user;
     struct iovec buffer = {message, sizeof message};
     int socket = receive_request(channel, &buffer, MSG_PEEK);
@@ -232,7 +234,8 @@ void call_end(struct call *call)
     if (call->set)
         leave_set(call);
     close_foreign(call->channel);
-    user_refund(call->user, call_cost(call->prefix.size + call->suffix.size + call->encryption_part.size));
+    user_refund(call->user,
+                call_cost(call->prefix.size + call->suffix.size + call->encryption_part.size));
     if (call->events)
         uv_close((uv_handle_t *)&call->heartbeat, handle_free_data);
     else

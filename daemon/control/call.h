@@ -60,7 +60,7 @@ bool call_reply(struct call *call, const struct control_reply *reply, struct byt
 
 /* Sends a reply that has a part of ipc/encryption.h. */
 bool call_reply_with(struct call *call, const struct control_reply *reply, struct bytes prefix,
- struct bytes suffix, struct bytes part);
+                     struct bytes suffix, struct bytes part);
 
 /* Each of these frees the call. */
 void call_end(struct call *call);

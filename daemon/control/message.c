@@ -35,7 +35,8 @@ bool message_send_reply(int fd, const struct control_reply *reply, struct bytes 
     return message_send_reply_with(fd, reply, prefix, suffix, (struct bytes){0}, attached);
 }
 
-bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix, struct bytes suffix, struct bytes part, int attached)
+bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix,
+                             struct bytes suffix, struct bytes part, int attached)
 {
     struct control_reply head = *reply;
     struct iovec parts[] = {

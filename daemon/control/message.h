@@ -25,4 +25,5 @@ bool message_send_reply(int fd, const struct control_reply *reply, struct bytes 
                         struct bytes suffix, int attached);
 
 /* Likewise, with a part of ipc/encryption.h after the lists. */
-bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix, struct bytes suffix, struct bytes part, int attached);
+bool message_send_reply_with(int fd, const struct control_reply *reply, struct bytes prefix,
+                             struct bytes suffix, struct bytes part, int attached);

@@ -276,7 +276,8 @@ int daemon_read_reply(int channel, struct reply *out, int flags)
     descriptor_forget(out->attached);
     if (size <= 0)
         return (int)size;
-    if ((size_t)size < sizeof out->head + out->head.prefix_size + out->head.suffix_size + part_size(out->head.type))
+    if ((size_t)size < sizeof out->head + out->head.prefix_size + out->head.suffix_size +
+                           part_size(out->head.type))
         out->head = (struct control_reply){.type = REPLY_DECLINED, .reason = REASON_DAEMON_VERSION};
     return 1;
 }
