@@ -1,5 +1,7 @@
 #include "common/text.h"
 
+#include "proto/network.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <stdint.h>
@@ -183,4 +185,16 @@ char *text_printable(const char *text)
         }
     }
     return g_string_free(out, FALSE);
+}
+
+char *text_question_network(const char *item)
+{
+    struct network meant;
+    char text[NETWORK_TEXT_SIZE];
+
+    if (!network_other_reading(&meant, item))
+        return NULL;
+    return g_strdup_printf("'%s' is taken as an address, with any port; write %s for a port, or "
+                           "[%s] for that address",
+                           item, network_format(&meant, text), item);
 }

@@ -29,3 +29,6 @@ bool text_refuse(GError **error, const char *value, const char *format, ...) G_G
 
 /* A copy that is safe on a terminal: control characters and bad UTF-8 become \xNN. */
 char *text_printable(const char *text);
+
+/* A question about a NET[:PORT] that is valid but may not say what was meant, or else NULL. */
+char *text_question_network(const char *item);

@@ -1,6 +1,7 @@
 #include "proto/network.h"
 
 #include <arpa/inet.h>
+#include <stdio.h>
 #include <string.h>
 
 /* Reads a decimal number of at most `max`, and moves `*text` past it. */
@@ -36,7 +37,7 @@ static const char *take_address(char *text, struct endpoint *out, unsigned *bits
 
 const char *network_parse(struct network *out, const char *text, size_t size)
 {
-    char copy[ENDPOINT_TEXT_SIZE + sizeof("/128")];
+    char copy[NETWORK_TEXT_SIZE];
     const char *rest = copy;
     unsigned bits = 0;
     unsigned port = 0;
@@ -85,4 +86,36 @@ bool network_contains(const struct network *network, const struct endpoint *peer
     return memcmp(network->base.address, peer->address, whole) == 0 &&
            (extra == 0 ||
             (network->base.address[whole] ^ peer->address[whole]) >> (8 - extra) == 0);
+}
+
+bool network_other_reading(struct network *out, const char *text)
+{
+    const char *colon = strrchr(text, ':');
+    char bracketed[NETWORK_TEXT_SIZE];
+
+    if (!colon || strpbrk(text, "[/"))
+        return false;
+
+    int size = snprintf(bracketed, sizeof bracketed, "[%.*s]%s", (int)(colon - text), text, colon);
+
+    return !network_parse(out, bracketed, (size_t)size);
+}
+
+char *network_format(const struct network *network, char out[NETWORK_TEXT_SIZE])
+{
+    bool v4 = endpoint_is_v4(&network->base) && network->prefix_bits >= 8 * ENDPOINT_V4_OFFSET;
+    char address[INET6_ADDRSTRLEN];
+    char *end = out;
+
+    inet_ntop(v4 ? AF_INET : AF_INET6, network->base.address + (v4 ? ENDPOINT_V4_OFFSET : 0),
+              address, sizeof address);
+    *end = '\0';
+    if (!network->any_address)
+        end += snprintf(end, sizeof address + 2, v4 ? "%s" : "[%s]", address);
+    if (network->prefix_bits < 128)
+        end += snprintf(end, sizeof "/128", "/%u",
+                        (uint8_t)(network->prefix_bits - (v4 ? 8 * ENDPOINT_V4_OFFSET : 0)));
+    if (network->base.port != 0)
+        (void)snprintf(end, sizeof ":65535", ":%u", network->base.port);
+    return out;
 }

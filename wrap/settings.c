@@ -1,6 +1,7 @@
 #include "wrap/settings.h"
 
 #include <string.h>
+#include <unistd.h>
 
 #define NETWORKS_VALID "NET[:PORT],... such as 10.0.0.0/8,[2001:db8::]/32:80,:443"
 
@@ -13,8 +14,8 @@ const struct setting settings_table[SETTING_COUNT] = {
     [SETTING_OPTIONS] = {"INSPACE_OPTIONS", "KIND[.EXID]:HEX,... such as 254.1a2b:c0ffee"},
     [SETTING_ONLY] = {"INSPACE_ONLY", NETWORKS_VALID},
     [SETTING_EXCEPT] = {"INSPACE_EXCEPT", NETWORKS_VALID},
-    [SETTING_REQUIRE] = {"INSPACE_REQUIRE", "0, 1"},
-    [SETTING_LOG] = {"INSPACE_LOG", "a path, or stderr"},
+    [SETTING_REQUIRE] = {"INSPACE_REQUIRE", "1, yes, true, on; 0, no, false, off"},
+    [SETTING_LOG] = {"INSPACE_LOG", "a path, stderr or stdout"},
 };
 
 /* The program owns the locale, so none of <ctype.h> is used. */
@@ -55,17 +56,54 @@ static bool same_word(struct bytes a, struct bytes b)
     return a.size == b.size;
 }
 
+/* The place of the word `text` among `choices`, or -1. Blank text is the first. */
+static int find_choice(const char *choices, struct bytes text)
+{
+    struct bytes rest = text_of(choices);
+    struct bytes word = take_item(&text, '\0');
+
+    for (int place = 0; rest.size > 0; place++)
+        if (word.size == 0 || same_word(word, take_item(&rest, ',')))
+            return place;
+    return -1;
+}
+
+enum answer settings_answer(const char *text)
+{
+    if (find_choice("0, no, n, false, f, off, disable, disabled", text_of(text)) >= 0)
+        return ANSWER_NO;
+    if (find_choice("1, yes, y, true, t, on, enable, enabled", text_of(text)) >= 0)
+        return ANSWER_YES;
+    return ANSWER_UNCLEAR;
+}
+
 /* The value is the word's place in the setting's list of valid ones. */
 static const char *parse_choice(uint8_t *out, enum setting_id id, struct bytes text)
 {
-    struct bytes choices = text_of(settings_table[id].valid);
-    struct bytes word = take_item(&text, '\0');
+    int place = find_choice(settings_table[id].valid, text);
 
-    for (*out = 0; choices.size > 0; (*out)++)
-        if (word.size == 0 || same_word(word, take_item(&choices, ',')))
-            return NULL;
-    *out = 0;
-    return "unknown value";
+    *out = place < 0 ? 0 : (uint8_t)place;
+    return place < 0 ? "unknown value" : NULL;
+}
+
+static const char *parse_mode(uint8_t *out, const char *text)
+{
+    const char *error = parse_choice(out, SETTING_MODE, text_of(text));
+    enum answer answer = error ? settings_answer(text) : ANSWER_UNCLEAR;
+
+    if (answer == ANSWER_UNCLEAR)
+        return error;
+    *out = answer == ANSWER_YES ? INSPACE_MODE_ON : INSPACE_MODE_OFF;
+    return NULL;
+}
+
+/* Whoever mistypes a requirement still meant to make one. */
+static const char *parse_requirement(uint8_t *out, const char *text)
+{
+    enum answer answer = settings_answer(text);
+
+    *out = answer != ANSWER_NO;
+    return answer == ANSWER_UNCLEAR ? "unknown value, which counts as yes" : NULL;
 }
 
 static const char *parse_path(char *out, size_t capacity, struct bytes text)
@@ -177,7 +215,7 @@ const char *settings_parse(struct settings *settings, enum setting_id id, const 
     case SETTING_SOCKET:
         return parse_path(settings->socket, sizeof settings->socket, value);
     case SETTING_MODE:
-        return parse_choice(&settings->mode, id, value);
+        return parse_mode(&settings->mode, text);
     case SETTING_HANDSHAKE:
         return parse_choice(&settings->handshake, id, value);
     case SETTING_PREFER:
@@ -191,7 +229,7 @@ const char *settings_parse(struct settings *settings, enum setting_id id, const 
     case SETTING_EXCEPT:
         return parse_networks(&settings->except, value);
     case SETTING_REQUIRE:
-        return parse_choice(&settings->require, id, value);
+        return parse_requirement(&settings->require, text);
     case SETTING_LOG:
         return parse_path(settings->log, sizeof settings->log, value);
     default:
@@ -211,4 +249,18 @@ bool settings_admit(const struct settings *settings, const struct endpoint *peer
 {
     return !networks_contain(&settings->except, peer) &&
            (settings->only.count == 0 || networks_contain(&settings->only, peer));
+}
+
+bool settings_forbid_fallback(const struct settings *settings)
+{
+    return settings->require && settings->mode != INSPACE_MODE_OFF;
+}
+
+int settings_log_stream(const char *log)
+{
+    if (!*log)
+        return -1;
+    if (find_choice("stdout, -", text_of(log)) >= 0)
+        return STDOUT_FILENO;
+    return find_choice("stderr", text_of(log)) >= 0 ? STDERR_FILENO : -1;
 }

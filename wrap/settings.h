@@ -55,9 +55,25 @@ extern const struct setting settings_table[SETTING_COUNT];
 
 /*
  * Sets one of them from `text`, in which blanks around items and letter case do not matter. Empty
- * text gives the default. Returns NULL, or what is wrong with it, and then leaves the default.
+ * text gives the default. Returns NULL, or what is wrong with it, and then leaves the default,
+ * except that a malformed INSPACE_REQUIRE leaves `require` set.
  */
 const char *settings_parse(struct settings *settings, enum setting_id id, const char *text);
 
 /* Whether INSPACE_ONLY and INSPACE_EXCEPT let us try `peer`. */
 bool settings_admit(const struct settings *settings, const struct endpoint *peer);
+
+/* Whether the user would rather have a failure than plain TCP. */
+bool settings_forbid_fallback(const struct settings *settings);
+
+/* The descriptor that a value of INSPACE_LOG stands for, or -1 if it is a path or empty. */
+int settings_log_stream(const char *log);
+
+enum answer {
+    ANSWER_NO,
+    ANSWER_YES,
+    ANSWER_UNCLEAR,
+};
+
+/* Reads the usual spellings of yes and no. Blank text is no. */
+enum answer settings_answer(const char *text);

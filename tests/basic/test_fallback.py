@@ -130,7 +130,6 @@ def test_a_socket_that_we_cannot_serve_gets_plain_tcp(net, kind, reason):
     ("INSPACE_OPTIONS", "254.1a2b:xyz", "HEX"),
     ("INSPACE_ONLY", "198.18.0.0/99", "PORT"),
     ("INSPACE_EXCEPT", "a\nb", "PORT"),
-    ("INSPACE_REQUIRE", "perhaps", "1"),
 ])
 def test_a_malformed_variable_gets_one_line(net, name, value, valid):
     client, server = net.pair()
@@ -138,6 +137,13 @@ def test_a_malformed_variable_gets_one_line(net, name, value, valid):
     assert fetch.output == PAGE
     [line] = fetch.error_text.splitlines()
     assert name in line and valid in line
+
+
+def test_a_malformed_requirement_still_rules_out_plain_tcp(net):
+    client, server = net.pair()
+    fetch = curl(client, Nginx(server).url(), env={"INSPACE_REQUIRE": "perhaps"}, check=False)
+    assert (fetch.returncode, fetch.output) == (7, b"")
+    assert 'INSPACE_REQUIRE="perhaps": unknown value, which counts as yes' in fetch.error_text
 
 
 @pytest.mark.parametrize("env, reason", [

@@ -1,4 +1,4 @@
-/* The INSPACE_* variables: what is accepted is usable, and a refusal leaves the default. */
+/* The INSPACE_* variables: what is accepted is usable, and a refusal leaves what is safe. */
 #include "wrap/settings.h"
 #include "tests/fuzz/fuzzer.h"
 
@@ -18,7 +18,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     char *text = strndup((const char *)data, size);
 
     for (enum setting_id id = 0; text && id < SETTING_COUNT; id++) {
-        if (settings_parse(&settings, id, text) && !is_default(&settings))
+        if (settings_parse(&settings, id, text) &&
+            !(id == SETTING_REQUIRE ? settings.require : is_default(&settings)))
             abort();
         if (options_check_inner((struct bytes){settings.options, settings.options_size}))
             abort();

@@ -43,12 +43,62 @@ static void words_are_read_as_people_type_them(void **state)
     assert_int_equal(settings.mode, INSPACE_MODE_HANDSHAKE);
     assert_null(settings_parse(&settings, SETTING_MODE, ""));
     assert_int_equal(settings.mode, INSPACE_MODE_ON);
-    assert_null(settings_parse(&settings, SETTING_REQUIRE, "1"));
-    assert_int_equal(settings.require, 1);
-    assert_refused(SETTING_REQUIRE, "yes", "unknown");
-    assert_int_equal(settings.require, 0);
     assert_refused(SETTING_MODE, "on, auto", "unknown");
     assert_refused(SETTING_LAYOUT, "tai", "unknown");
+}
+
+static void yes_and_no_have_their_usual_spellings(void **state)
+{
+    static const char *const pairs[][2] = {
+        {"1", "0"}, {"yes", "no"}, {"Y", "N"}, {" True", "FALSE\r"}, {"on", "off"},
+    };
+
+    (void)state;
+    for (size_t i = 0; i < sizeof pairs / sizeof *pairs; i++) {
+        assert_null(settings_parse(&settings, SETTING_REQUIRE, pairs[i][0]));
+        assert_null(settings_parse(&settings, SETTING_MODE, pairs[i][1]));
+        assert_true(settings.require && settings.mode == INSPACE_MODE_OFF);
+        assert_null(settings_parse(&settings, SETTING_REQUIRE, pairs[i][1]));
+        assert_null(settings_parse(&settings, SETTING_MODE, pairs[i][0]));
+        assert_true(!settings.require && settings.mode == INSPACE_MODE_ON);
+    }
+}
+
+static void a_malformed_requirement_is_one(void **state)
+{
+    (void)state;
+    assert_refused(SETTING_REQUIRE, "ture", "counts as yes");
+    assert_true(settings_forbid_fallback(&settings));
+    assert_null(settings_parse(&settings, SETTING_REQUIRE, ""));
+    assert_false(settings_forbid_fallback(&settings));
+}
+
+static void networks_are_shown_as_parsed_and_a_doubtful_port_is_noticed(void **state)
+{
+    static const struct {
+        const char *text, *parsed, *meant;
+    } cases[] = {
+        {"::1:8080", "[::0.1.128.128]", "[::1]:8080"},
+        {"2001:db8::5:443", "[2001:db8::5:443]", "[2001:db8::5]:443"},
+        {"[::1:8080]", "[::0.1.128.128]", NULL},
+        {"::1:8080/128", "[::0.1.128.128]", NULL},
+        {"2001:db8::80", "[2001:db8::80]", NULL},
+        {"2001:db8::1:8a", "[2001:db8::1:8a]", NULL},
+        {"2001:db8::/32:80", "[2001:db8::]/32:80", NULL},
+        {"10.0.0.0/8:25", "10.0.0.0/8:25", NULL},
+        {":443", ":443", NULL},
+    };
+    char text[NETWORK_TEXT_SIZE];
+    struct network network;
+
+    (void)state;
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
+        assert_null(network_parse(&network, cases[i].text, strlen(cases[i].text)));
+        assert_string_equal(network_format(&network, text), cases[i].parsed);
+        assert_int_equal(network_other_reading(&network, cases[i].text), cases[i].meant != NULL);
+        if (cases[i].meant)
+            assert_string_equal(network_format(&network, text), cases[i].meant);
+    }
 }
 
 static void options_become_a_list(void **state)
@@ -112,6 +162,9 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(words_are_read_as_people_type_them),
+        cmocka_unit_test(yes_and_no_have_their_usual_spellings),
+        cmocka_unit_test(a_malformed_requirement_is_one),
+        cmocka_unit_test(networks_are_shown_as_parsed_and_a_doubtful_port_is_noticed),
         cmocka_unit_test(options_become_a_list),
         cmocka_unit_test(bad_options_are_refused_with_the_cause),
         cmocka_unit_test(except_wins_over_only),
