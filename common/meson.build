@@ -1,6 +1,7 @@
 glib = dependency('glib-2.0', version: '>= 2.68')
 
 common_sources = files(
+  'columns.c',
   'key_text.c',
   'peer_file.c',
   'peer_list.c',

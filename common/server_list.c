@@ -1,6 +1,8 @@
 #include "common/server_list.h"
 
+#include "common/columns.h"
 #include "common/text.h"
+#include "wrap/settings.h"
 
 #include <arpa/inet.h>
 
@@ -93,7 +95,7 @@ static bool is_tenure(const char *field)
     return g_ascii_strcasecmp(field, "pinned") == 0 || g_ascii_strcasecmp(field, "learned") == 0;
 }
 
-static bool parse_line(void *context, char *line, unsigned number, GError **error)
+static bool parse_entry(GArray *lines, char *line, unsigned number, GError **error)
 {
     struct listed listed = {.entry = {.state = HINT_UPGRADED, .pinned = true}, .line = number};
     const char *field = next_field(&line);
@@ -116,7 +118,125 @@ static bool parse_line(void *context, char *line, unsigned number, GError **erro
     if (field)
         return text_refuse(error, field,
                            "is unexpected; a line is ADDRESS:PORT [STATE] [pinned|learned]");
-    g_array_append_val(context, listed);
+    g_array_append_val(lines, listed);
+    return true;
+}
+
+enum column {
+    COLUMN_OTHER,
+    COLUMN_ADDRESS,
+    COLUMN_PORT,
+    COLUMN_STATE,
+    COLUMN_PINNED,
+    COLUMN_KINDS,
+};
+
+enum {
+    TITLE_LINES_MAX = 8,
+};
+
+struct reading {
+    GArray *lines;
+    char separator;
+    GByteArray *columns; /* of enum column, once there has been a header row */
+
+    /* Lines that are no entries are a title if a header row follows, and else the first is wrong.
+     */
+    unsigned title_lines;
+    GError *title_error;
+    const char *name;
+};
+
+static enum column column_named(const char *heading)
+{
+    static const char *const patterns[COLUMN_KINDS] = {
+        [COLUMN_ADDRESS] = "^((ip|address|addr|server|host|endpoint|peer)[ _-]?)+([:/ _-]port)?$",
+        [COLUMN_PORT] = "^((tcp|server)[ _-]?)?port$",
+        [COLUMN_STATE] = "^(state|status)$",
+        [COLUMN_PINNED] = "^(pin|pinned)\\??$",
+    };
+
+    for (enum column column = COLUMN_ADDRESS; column < COLUMN_KINDS; column++)
+        if (g_regex_match_simple(patterns[column], heading, G_REGEX_CASELESS, 0))
+            return column;
+    return COLUMN_OTHER;
+}
+
+static bool take_header(struct reading *reading, const char *line)
+{
+    char separator = columns_separator(line);
+    g_auto(GStrv) headings = columns_split(line, separator);
+    g_autoptr(GByteArray) columns = g_byte_array_new();
+
+    for (char **heading = headings; *heading && columns->len < COLUMNS_MAX; heading++)
+        g_byte_array_append(columns, &(guint8){column_named(*heading)}, 1);
+    if (columns->len == 0 || !memchr(columns->data, COLUMN_ADDRESS, columns->len))
+        return false;
+    g_clear_pointer(&reading->columns, g_byte_array_unref);
+    g_clear_error(&reading->title_error);
+    reading->columns = g_steal_pointer(&columns);
+    reading->separator = separator;
+    return true;
+}
+
+/* A row under a header, as the line that says the same. Columns of remarks are left out. */
+static char *row_as_line(const struct reading *reading, const char *row)
+{
+    g_auto(GStrv) cells = columns_split(row, reading->separator);
+    const char *of[COLUMN_KINDS] = {"", "", "", "", ""};
+
+    for (guint i = 0; cells[i]; i++) {
+        enum column column = i < reading->columns->len ? reading->columns->data[i] : COLUMN_OTHER;
+
+        if (column == COLUMN_OTHER && state_from_name(cells[i]) && !*of[COLUMN_STATE])
+            column = COLUMN_STATE;
+        if (column == COLUMN_OTHER && is_tenure(cells[i]) && !*of[COLUMN_PINNED])
+            column = COLUMN_PINNED;
+        /* Of a name and an address side by side, the address. */
+        if (column == COLUMN_ADDRESS && *of[column] &&
+            strspn(cells[i], "0123456789abcdefABCDEF.:[]") < strlen(cells[i]))
+            continue;
+        if (*cells[i])
+            of[column] = cells[i];
+    }
+
+    const char *address = of[COLUMN_ADDRESS];
+    bool has_port = *of[COLUMN_PORT];
+    bool needs_brackets = has_port && strchr(address, ':') && *address != '[';
+    enum answer pinned = *of[COLUMN_PINNED] ? settings_answer(of[COLUMN_PINNED]) : ANSWER_UNCLEAR;
+
+    if (!*address)
+        return g_strdup(row);
+    if (pinned != ANSWER_UNCLEAR)
+        of[COLUMN_PINNED] = pinned == ANSWER_YES ? "pinned" : "learned";
+    return g_strconcat(needs_brackets ? "[" : "", address, needs_brackets ? "]" : "",
+                       has_port ? ":" : "", of[COLUMN_PORT], " ", of[COLUMN_STATE], " ",
+                       of[COLUMN_PINNED], NULL);
+}
+
+static bool parse_line(void *context, char *line, unsigned number, GError **error)
+{
+    struct reading *reading = context;
+    bool in_heading = reading->lines->len == 0 && reading->title_lines < TITLE_LINES_MAX;
+
+    if (in_heading && take_header(reading, line)) {
+        reading->title_lines++;
+        return true;
+    }
+
+    g_autofree char *rewritten = reading->columns ? row_as_line(reading, line) : NULL;
+    g_autoptr(GError) failure = NULL;
+
+    if (parse_entry(reading->lines, rewritten ? rewritten : line, number, &failure))
+        return true;
+    if (!in_heading) {
+        g_propagate_error(error, g_steal_pointer(&failure));
+        return false;
+    }
+    reading->title_lines++;
+    if (!reading->title_error)
+        g_propagate_prefixed_error(&reading->title_error, g_steal_pointer(&failure),
+                                   "%s:%u: ", reading->name, number);
     return true;
 }
 
@@ -148,10 +268,17 @@ GArray *server_list_parse(const char *name, GBytes *contents, GError **error)
 {
     g_autofree char *text = text_decode(name, contents, error);
     g_autoptr(GArray) lines = g_array_new(FALSE, FALSE, sizeof(struct listed));
+    struct reading reading = {.lines = lines, .name = name};
+    g_autoptr(GError) failure = NULL;
+    bool parsed = text && text_each_line(name, text, parse_line, &reading, &failure);
 
-    if (!text || !text_each_line(name, text, parse_line, lines, error))
-        return NULL;
-    return drop_repeats(name, lines, error);
+    g_clear_pointer(&reading.columns, g_byte_array_unref);
+    if (parsed && !reading.title_error)
+        return drop_repeats(name, lines, error);
+    if (text)
+        g_propagate_error(error,
+                          reading.title_error ? reading.title_error : g_steal_pointer(&failure));
+    return NULL;
 }
 
 char *server_list_format(const GArray *entries)

@@ -21,7 +21,10 @@ bool server_from_address(struct endpoint *out, const char *host, uint16_t port);
 /* Orders admin_entries by address, and then by port. */
 int server_list_compare(const void *a, const void *b);
 
-/* Lines of ADDRESS:PORT [STATE] [pinned|learned], as admin_entries: sorted, each server once. */
+/*
+ * Lines of ADDRESS:PORT [STATE] [pinned|learned], or rows under a header that may have a title
+ * above it, as admin_entries: sorted, each server once.
+ */
 GArray *server_list_parse(const char *name, GBytes *contents, GError **error);
 
 char *server_list_format(const GArray *entries);

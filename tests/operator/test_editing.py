@@ -60,6 +60,29 @@ def test_an_import_is_read_as_windows_saves_it(console, encoding):
     assert console.states() == {"192.0.2.1:80": "legacy"}
 
 
+@pytest.mark.parametrize("text", [
+    "server,state\n192.0.2.1:80,legacy\n[2001:db8::1]:443,\n",
+    "Our servers, 2 of them\n,,\nIP Address;Port;Kind\n192.0.2.1;80;Legacy\n2001:db8::1;443\n",
+    'Servers\nNotes,Status,"Host:Port"\n"old, slow",legacy,192.0.2.1:80\n,,[2001:db8::1]:443\n',
+    "host\taddress\tport\tstate\nwww\t192.0.2.1\t80\tlegacy\nmail\t2001:db8::1\t443\n",
+    "ADDRESS:PORT  STATE\n192.0.2.1:80  legacy\n[2001:db8::1]:443\n",
+])
+def test_an_import_may_have_a_header_row_and_a_title(console, text):
+    console.host.inspace("whitelist", "import", "-", input=text)
+    entries = {(each["address"], each["port"], each["state"]) for each in console.json("whitelist")}
+    assert entries == {("192.0.2.1", 80, "legacy"), ("2001:db8::1", 443, "upgraded")}
+
+
+@pytest.mark.parametrize("text, cause", [
+    ("192.0.2.1\n192.0.2.2:80\n", "input:1: '192.0.2.1' is not HOST:PORT"),
+    ("server,state\n192.0.2.1:80,old\n192.0.2.2:80\n", "input:2: 'old' is not a state"),
+    ("address,port\n192.0.2.1,80\n,81\n", "input:3: "),
+])
+def test_a_bad_entry_does_not_pass_for_a_title(console, text, cause):
+    assert cause in console.refusal(1, "whitelist", "import", "-", input=text)
+    assert console.states() == {}
+
+
 def test_one_bad_line_imports_nothing(console):
     (console.host.directory / "list").write_text("\n".join([*servers(2000), "192.0.2.1:80 old"]))
     assert "list:2001: 'old' is not a state" in console.refusal(1, "whitelist", "import", "list")
