@@ -18,6 +18,7 @@ struct arguments {
     char *socket;
     char *state_dir;
     char *config;
+    gboolean check;
     gboolean version;
 };
 
@@ -30,6 +31,7 @@ static bool parse_arguments(struct arguments *out, int argc, char **argv)
          "Keep the whitelist here (" DEFAULT_STATE_DIR ")", "DIR"},
         {"config", 0, 0, G_OPTION_ARG_FILENAME, &out->config,
          "Read settings from here (" CONFIG_DEFAULT_PATH ")", "FILE"},
+        {"check", 0, 0, G_OPTION_ARG_NONE, &out->check, "Check the settings, and exit", NULL},
         {"version", 0, 0, G_OPTION_ARG_NONE, &out->version, "Show the version", NULL},
         {0},
     };
@@ -53,6 +55,29 @@ static bool parse_arguments(struct arguments *out, int argc, char **argv)
     else
         return true;
     return false;
+}
+
+static int check_config(const char *path)
+{
+    struct config config = config_defaults();
+    g_autoptr(GError) error = NULL;
+
+    if (!config_load(&config, path, &error)) {
+        daemon_log("%s", error->message);
+        return EXIT_FAILURE;
+    }
+
+    const char *name = path ? path : CONFIG_DEFAULT_PATH;
+    g_autofree char *exclusions = config_format_exclusions(&config);
+
+    if (config.question)
+        daemon_log("%s: %s", name, config.question);
+    printf("%s %s%s%s\n", name,
+           path || g_file_test(name, G_FILE_TEST_EXISTS) ? "is valid"
+                                                         : "is absent, so the defaults apply",
+           *exclusions ? ", and excludes " : "", exclusions);
+    config_clear(&config);
+    return EXIT_SUCCESS;
 }
 
 static void on_signal(uv_signal_t *handle, int number)
@@ -105,6 +130,8 @@ int main(int argc, char **argv)
         puts("inspaced " INSPACE_VERSION);
         return EXIT_SUCCESS;
     }
+    if (arguments.check)
+        return check_config(arguments.config);
 
     int status = uv_loop_init(&loop);
     if (status < 0) {

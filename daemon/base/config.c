@@ -2,6 +2,7 @@
 
 #include "common/text.h"
 #include "proto/network.h"
+#include "wrap/settings.h"
 
 enum {
     FILE_SIZE_MAX = 1 << 20,
@@ -10,9 +11,9 @@ enum {
     DURATION_MAX = 3650 * DAY,
 };
 
-struct setting {
+struct config_key {
     const char *key;
-    bool (*parse)(const struct setting *setting, struct config *config, char *value,
+    bool (*parse)(const struct config_key *setting, struct config *config, char *value,
                   GError **error);
     size_t offset;
     uint32_t least;
@@ -27,18 +28,17 @@ static bool is_one_of(const char *word, const char *const *choices)
     return *choices != NULL;
 }
 
-static bool parse_switch(const struct setting *setting, struct config *config, char *value,
+static bool parse_switch(const struct config_key *setting, struct config *config, char *value,
                          GError **error)
 {
-    static const char *const yes[] = {"yes", "on", "true", "1", NULL};
-    static const char *const no[] = {"no", "off", "false", "0", NULL};
+    enum answer answer = *value ? settings_answer(value) : ANSWER_UNCLEAR;
 
-    config->enabled = is_one_of(value, yes);
-    return config->enabled || is_one_of(value, no) ||
+    config->enabled = answer == ANSWER_YES;
+    return answer != ANSWER_UNCLEAR ||
            text_refuse(error, value, "is not valid for %s: use yes or no", setting->key);
 }
 
-static bool parse_excluded(const struct setting *setting, struct config *config, char *value,
+static bool parse_excluded(const struct config_key *setting, struct config *config, char *value,
                            GError **error)
 {
     for (char *item; (item = strsep(&value, ",; \t"));) {
@@ -60,11 +60,13 @@ static bool parse_excluded(const struct setting *setting, struct config *config,
         if (config->excluded->len == EXCLUDED_MAX)
             return text_refuse(error, item, "is past the limit of %d exclusions", EXCLUDED_MAX);
         g_array_append_val(config->excluded, network);
+        if (!config->question)
+            config->question = text_question_network(item);
     }
     return true;
 }
 
-static bool parse_limit(const struct setting *setting, struct config *config, char *value,
+static bool parse_limit(const struct config_key *setting, struct config *config, char *value,
                         GError **error)
 {
     guint64 number;
@@ -97,7 +99,7 @@ static uint32_t unit_length(const char *name)
     return 0;
 }
 
-static bool parse_duration(const struct setting *setting, struct config *config, char *value,
+static bool parse_duration(const struct config_key *setting, struct config *config, char *value,
                            GError **error)
 {
     char *unit = value;
@@ -118,7 +120,7 @@ static bool parse_duration(const struct setting *setting, struct config *config,
 #define DURATION(field, name, value)                                                               \
     {.key = (name), .parse = parse_duration, .offset = offsetof(struct config, field)},
 
-static const struct setting settings[] = {
+static const struct config_key settings[] = {
     {.key = "enabled", .parse = parse_switch},
     {.key = "exclude", .parse = parse_excluded, .repeats = true},
     CONFIG_DURATIONS(DURATION) CONFIG_LIMITS(LIMIT)};
@@ -128,7 +130,7 @@ struct reading {
     unsigned set_on_line[G_N_ELEMENTS(settings)];
 };
 
-static const struct setting *find_setting(const char *key, GError **error)
+static const struct config_key *find_setting(const char *key, GError **error)
 {
     g_autofree char *plain = g_strdelimit(g_ascii_strdown(key, -1), "_ ", '-');
     g_autoptr(GString) keys = g_string_new(NULL);
@@ -151,7 +153,7 @@ static bool parse_line(void *context, char *line, unsigned number, GError **erro
         return text_refuse(error, line, "is not of the form KEY = VALUE");
     *equals = '\0';
 
-    const struct setting *setting = find_setting(text_unquote(line), error);
+    const struct config_key *setting = find_setting(text_unquote(line), error);
 
     if (!setting)
         return false;
@@ -179,6 +181,7 @@ void config_clear(struct config *config)
 {
     if (config->excluded)
         g_array_unref(config->excluded);
+    g_free(config->question);
     *config = config_defaults();
 }
 
@@ -210,6 +213,18 @@ bool config_load(struct config *config, const char *path, GError **error)
     }
     g_propagate_error(error, g_steal_pointer(&failure));
     return false;
+}
+
+char *config_format_exclusions(const struct config *config)
+{
+    GString *list = g_string_new(NULL);
+    char text[NETWORK_TEXT_SIZE];
+
+    for (guint i = 0; config->excluded && i < config->excluded->len; i++)
+        g_string_append_printf(
+            list, "%s%s", i ? ", " : "",
+            network_format(&g_array_index(config->excluded, struct network, i), text));
+    return g_string_free(list, FALSE);
 }
 
 bool config_excludes(const struct config *config, const struct endpoint *server)

@@ -27,6 +27,7 @@
 struct config {
     bool enabled;     /* §4.3's host-wide switch */
     GArray *excluded; /* of struct network; NULL when there are none */
+    char *question;   /* about the first value that may not say what was meant, or NULL */
 #define X(field, ...) uint32_t field;
     CONFIG_LIMITS(X)
     CONFIG_DURATIONS(X)
@@ -44,6 +45,9 @@ bool config_load(struct config *config, const char *path, GError **error);
 
 /* The same for a file's contents. */
 bool config_parse(struct config *config, const char *name, GBytes *contents, GError **error);
+
+/* The exclusions as they were understood, with commas between; "" if there are none. */
+char *config_format_exclusions(const struct config *config);
 
 /* Whether connections to `server` stay on plain TCP. For a listener, pass its own address. */
 bool config_excludes(const struct config *config, const struct endpoint *server);

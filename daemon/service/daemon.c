@@ -17,8 +17,11 @@
 
 static bool load_config(struct daemon *daemon, GError **error)
 {
-    return config_load(&daemon->config, daemon->config_required ? daemon->config_path : NULL,
-                       error);
+    if (!config_load(&daemon->config, daemon->config_required ? daemon->config_path : NULL, error))
+        return false;
+    if (daemon->config.question)
+        daemon_log("%s: %s", daemon->config_path, daemon->config.question);
+    return true;
 }
 
 static void on_call(void *context, struct call *call)

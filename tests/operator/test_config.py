@@ -13,6 +13,22 @@ def test_a_bad_file_stops_the_daemon_from_starting(net):
     assert not host.socket_path.exists()
 
 
+def test_check_judges_a_file_and_shows_its_exclusions_as_parsed(net):
+    host = net.host("host")
+
+    def check(text):
+        host.config_path.write_text(text)
+        return host.run([build.DAEMON, "--check", "--config", host.config_path], check=False)
+
+    good = check("exclude = 10.0.0.0/8:25 2001:DB8::/32, :443")
+    assert (good.returncode, good.error_text) == (0, "")
+    assert good.text.endswith("excludes 10.0.0.0/8:25, [2001:db8::]/32, :443\n")
+    doubtful = check("exclude = ::1:8080")
+    assert doubtful.returncode == 0 and "write [::1]:8080 for a port" in doubtful.error_text
+    bad = check("\nenabeld = no")
+    assert bad.returncode == 1 and ":2: 'enabeld' is not a setting" in bad.error_text
+
+
 def test_a_bad_reload_changes_nothing(console):
     assert "reloaded" in console.reload("WHITELIST-SIZE = 7\r\n".encode("utf-16"))
     complaint = console.reload("whitelist-size = 9\nenabled = no\nexclude = nowhere\n")
