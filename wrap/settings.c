@@ -1,8 +1,11 @@
 #include "wrap/settings.h"
 
+#include "proto/crypto/peer_names.h"
+
 #include <string.h>
 #include <unistd.h>
 
+#define ANSWERS_VALID "1, yes, true, on; 0, no, false, off"
 #define NETWORKS_VALID "NET[:PORT],... such as 10.0.0.0/8,[2001:db8::]/32:80,:443"
 
 const struct setting settings_table[SETTING_COUNT] = {
@@ -14,8 +17,11 @@ const struct setting settings_table[SETTING_COUNT] = {
     [SETTING_OPTIONS] = {"INSPACE_OPTIONS", "KIND[.EXID]:HEX,... such as 254.1a2b:c0ffee"},
     [SETTING_ONLY] = {"INSPACE_ONLY", NETWORKS_VALID},
     [SETTING_EXCEPT] = {"INSPACE_EXCEPT", NETWORKS_VALID},
-    [SETTING_REQUIRE] = {"INSPACE_REQUIRE", "1, yes, true, on; 0, no, false, off"},
+    [SETTING_REQUIRE] = {"INSPACE_REQUIRE", ANSWERS_VALID},
     [SETTING_LOG] = {"INSPACE_LOG", "a path, stderr or stdout"},
+    [SETTING_ENCRYPT] = {"INSPACE_ENCRYPT", "off, try, require, trusted"},
+    [SETTING_PEERS] = {"INSPACE_PEERS", "[USER@]NAME,... such as db1,backup@db2"},
+    [SETTING_VERIFY_END] = {"INSPACE_VERIFY_END", ANSWERS_VALID},
 };
 
 /* The program owns the locale, so none of <ctype.h> is used. */
@@ -104,6 +110,35 @@ static const char *parse_requirement(uint8_t *out, const char *text)
 
     *out = answer != ANSWER_NO;
     return answer == ANSWER_UNCLEAR ? "unknown value, which counts as yes" : NULL;
+}
+
+static const char *parse_encrypt(uint8_t *out, const char *text)
+{
+    struct bytes rest = text_of(text);
+    bool is_only_blanks = *text && take_item(&rest, '\0').size == 0;
+    enum answer answer = settings_answer(text);
+
+    if (!is_only_blanks && !parse_choice(out, SETTING_ENCRYPT, text_of(text)))
+        return NULL;
+    if (is_only_blanks || answer == ANSWER_UNCLEAR) {
+        *out = INSPACE_ENCRYPT_TRUSTED;
+        return "unknown value, so every connection is refused";
+    }
+    *out = answer == ANSWER_YES ? INSPACE_ENCRYPT_REQUIRE : INSPACE_ENCRYPT_OFF;
+    return NULL;
+}
+
+static const char *parse_peers(char out[SETTINGS_PEERS_SIZE], const char *text)
+{
+    static const char nobody[] = ","; /* malformed, and so matches nothing */
+    const char *error = *text ? peer_names_check(text) : NULL;
+
+    if (strlen(text) >= SETTINGS_PEERS_SIZE)
+        error = "the list is longer than 4,095 characters";
+    if (error)
+        text = nobody;
+    memcpy(out, text, strlen(text) + 1);
+    return error;
 }
 
 static const char *parse_path(char *out, size_t capacity, struct bytes text)
@@ -232,6 +267,12 @@ const char *settings_parse(struct settings *settings, enum setting_id id, const 
         return parse_requirement(&settings->require, text);
     case SETTING_LOG:
         return parse_path(settings->log, sizeof settings->log, value);
+    case SETTING_ENCRYPT:
+        return parse_encrypt(&settings->encrypt, text);
+    case SETTING_PEERS:
+        return parse_peers(settings->peers, text);
+    case SETTING_VERIFY_END:
+        return parse_requirement(&settings->verify_end, text);
     default:
         return "unknown setting";
     }
@@ -251,9 +292,15 @@ bool settings_admit(const struct settings *settings, const struct endpoint *peer
            (settings->only.count == 0 || networks_contain(&settings->only, peer));
 }
 
+enum inspace_encrypt settings_encryption(const struct settings *settings)
+{
+    return settings->peers[0] ? INSPACE_ENCRYPT_TRUSTED : settings->encrypt;
+}
+
 bool settings_forbid_fallback(const struct settings *settings)
 {
-    return settings->require && settings->mode != INSPACE_MODE_OFF;
+    return settings_encryption(settings) >= INSPACE_ENCRYPT_REQUIRE ||
+           (settings->require && settings->mode != INSPACE_MODE_OFF);
 }
 
 int settings_log_stream(const char *log)

@@ -9,7 +9,23 @@ static bool is_default(const struct settings *settings)
 {
     return !(settings->mode || settings->handshake || settings->prefer || settings->layout ||
              settings->require || settings->options_size || settings->only.count ||
-             settings->except.count || settings->socket[0] || settings->log[0]);
+             settings->except.count || settings->socket[0] || settings->log[0] ||
+             settings_encryption(settings) || settings->verify_end);
+}
+
+static bool is_safe(const struct settings *settings, enum setting_id refused)
+{
+    switch (refused) {
+    case SETTING_REQUIRE:
+        return settings->require;
+    case SETTING_VERIFY_END:
+        return settings->verify_end;
+    case SETTING_ENCRYPT:
+    case SETTING_PEERS:
+        return settings_encryption(settings) == INSPACE_ENCRYPT_TRUSTED;
+    default:
+        return is_default(settings);
+    }
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -18,8 +34,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     char *text = strndup((const char *)data, size);
 
     for (enum setting_id id = 0; text && id < SETTING_COUNT; id++) {
-        if (settings_parse(&settings, id, text) &&
-            !(id == SETTING_REQUIRE ? settings.require : is_default(&settings)))
+        if (settings_parse(&settings, id, text) && !is_safe(&settings, id))
             abort();
         if (options_check_inner((struct bytes){settings.options, settings.options_size}))
             abort();

@@ -73,6 +73,38 @@ static void a_malformed_requirement_is_one(void **state)
     assert_false(settings_forbid_fallback(&settings));
 }
 
+static void encryption_has_levels_and_fails_closed(void **state)
+{
+    static const struct {
+        const char *encrypt, *peers;
+        bool is_valid;
+        enum inspace_encrypt level;
+    } cases[] = {
+        {"Try", "", true, INSPACE_ENCRYPT_TRY},
+        {"yes", "", true, INSPACE_ENCRYPT_REQUIRE},
+        {"0", "", true, INSPACE_ENCRYPT_OFF},
+        {"off", "db1, backup@db2", true, INSPACE_ENCRYPT_TRUSTED},
+        {"requir", "", false, INSPACE_ENCRYPT_TRUSTED},
+        {" ", "", false, INSPACE_ENCRYPT_TRUSTED},
+        {"", " ", false, INSPACE_ENCRYPT_TRUSTED},
+        {"", ",", false, INSPACE_ENCRYPT_TRUSTED},
+        {"", "", true, INSPACE_ENCRYPT_OFF},
+    };
+
+    (void)state;
+    assert_null(settings_parse(&settings, SETTING_MODE, "off"));
+    assert_refused(SETTING_PEERS, repeated("a", ",a", SETTINGS_PEERS_SIZE / 2), "4,095");
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
+        const char *first = settings_parse(&settings, SETTING_ENCRYPT, cases[i].encrypt);
+        const char *second = settings_parse(&settings, SETTING_PEERS, cases[i].peers);
+
+        assert_int_equal(!first && !second, cases[i].is_valid);
+        assert_int_equal(settings_encryption(&settings), cases[i].level);
+        assert_int_equal(settings_forbid_fallback(&settings),
+                         cases[i].level >= INSPACE_ENCRYPT_REQUIRE);
+    }
+}
+
 static void networks_are_shown_as_parsed_and_a_doubtful_port_is_noticed(void **state)
 {
     static const struct {
@@ -164,6 +196,7 @@ int main(void)
         cmocka_unit_test(words_are_read_as_people_type_them),
         cmocka_unit_test(yes_and_no_have_their_usual_spellings),
         cmocka_unit_test(a_malformed_requirement_is_one),
+        cmocka_unit_test(encryption_has_levels_and_fails_closed),
         cmocka_unit_test(networks_are_shown_as_parsed_and_a_doubtful_port_is_noticed),
         cmocka_unit_test(options_become_a_list),
         cmocka_unit_test(bad_options_are_refused_with_the_cause),
