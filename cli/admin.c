@@ -76,6 +76,8 @@ static int patience_for(enum admin_type request)
     case ADMIN_COMMIT:
     case ADMIN_FLUSH:
     case ADMIN_FLUSH_ALL:
+    case ADMIN_ADD_PEER:
+    case ADMIN_REMOVE_PEER:
     case ADMIN_PROBE:
         return DISK_PATIENCE_SECONDS;
     default:

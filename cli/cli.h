@@ -47,6 +47,8 @@ int cli_usage_error(const struct verb *verb, const char *format, ...) G_GNUC_PRI
 
 extern const struct verb verb_doctor;
 extern const struct verb verb_forward;
+extern const struct verb verb_key;
+extern const struct verb verb_peers;
 extern const struct verb verb_run;
 extern const struct verb verb_service;
 extern const struct verb verb_systemd_run;

@@ -7,8 +7,8 @@
 
 /* The first is the default. */
 static const struct verb *const verbs[] = {
-    &verb_status, &verb_whitelist,   &verb_connections, &verb_watch,  &verb_probe,
-    &verb_run,    &verb_systemd_run, &verb_service,     &verb_doctor, &verb_forward,
+    &verb_status,      &verb_whitelist, &verb_connections, &verb_watch, &verb_probe,  &verb_run,
+    &verb_systemd_run, &verb_service,   &verb_key,         &verb_peers, &verb_doctor, &verb_forward,
 };
 
 static const char examples[] =

@@ -27,7 +27,7 @@ static bool refuse(GError **error, const char *cause)
     return false;
 }
 
-static bool check_name(const char *name, GError **error)
+bool peer_check_name(const char *name, GError **error)
 {
     if (!key_check_not_private(name, error))
         return false;
@@ -66,7 +66,7 @@ struct peer *peer_new(const char *name, const uint8_t key[DH_SIZE], const char *
 {
     g_autoptr(Peer) peer = g_new0(struct peer, 1);
 
-    if (!check_name(name, error) || !key_check(key, error) ||
+    if (!peer_check_name(name, error) || !key_check(key, error) ||
         (from && !read_networks(peer, from, error)))
         return NULL;
     g_strlcpy(peer->name, name, sizeof peer->name);

@@ -15,7 +15,6 @@
 enum {
     PEER_LIST_VERSION = 1,
     PEER_NETWORKS_MAX = 64,
-    PEER_FROM_MAX = 4095, /* which that many networks cannot exceed */
 };
 
 struct peer {
@@ -31,6 +30,9 @@ struct peer_list {
     GPtrArray *peers; /* in the file's order. A line that is repeated is here twice */
     GHashTable *by_key;
 };
+
+/* False, with the cause, unless a peer may have this name. */
+bool peer_check_name(const char *name, GError **error);
 
 /* Checks each part. `from` may be NULL. */
 struct peer *peer_new(const char *name, const uint8_t key[DH_SIZE], const char *from, bool nat,

@@ -22,6 +22,10 @@ static const struct {
     [ADMIN_STEP] = {sizeof(struct probe_step), false},
     [ADMIN_RESULT] = {sizeof(struct probe_result), false},
     [ADMIN_SELF_TEST] = {sizeof(struct admin_self_test), false},
+    [ADMIN_ADD_PEER] = {sizeof(struct admin_peer), false},
+    [ADMIN_REMOVE_PEER] = {sizeof(struct admin_peer), false},
+    [ADMIN_PUBLIC_KEY] = {DH_SIZE, false},
+    [ADMIN_PEER_LINES] = {sizeof(char), true},
 };
 
 size_t admin_item_size(enum admin_type type)
@@ -39,6 +43,10 @@ static void terminate_strings(struct admin_message *message)
     } else if (message->header.type == ADMIN_SELF_TEST) {
         TERMINATE(message->self_test.step);
         TERMINATE(message->self_test.error);
+    } else if (message->header.type == ADMIN_ADD_PEER ||
+               message->header.type == ADMIN_REMOVE_PEER) {
+        TERMINATE(message->peer.name);
+        TERMINATE(message->peer.from);
     } else if (message->header.type == ADMIN_COUNTERS) {
         for (size_t i = 0; i < message->count; i++) {
             TERMINATE(message->counters[i].name);

@@ -8,6 +8,8 @@
 
 #include "ipc/handshake.h"
 #include "ipc/hints.h"
+#include "proto/crypto/peer_names.h"
+#include "proto/crypto/suite.h"
 
 #include <stddef.h>
 
@@ -39,6 +41,14 @@ enum admin_type {
     ADMIN_STEP,       /* a probe_step */
     ADMIN_RESULT,     /* a probe_result */
     ADMIN_SELF_TEST,  /* an admin_self_test */
+
+    /* The host key and the peer list */
+    ADMIN_KEY,         /* answered with ADMIN_PUBLIC_KEY */
+    ADMIN_PEERS,       /* answered with ADMIN_PEER_LINES */
+    ADMIN_ADD_PEER,    /* an admin_peer; done once it is on disk */
+    ADMIN_REMOVE_PEER, /* the same, of which name and any key count */
+    ADMIN_PUBLIC_KEY,  /* DH_SIZE octets */
+    ADMIN_PEER_LINES,  /* characters, which join to make a peer list */
 };
 
 struct admin_header {
@@ -73,6 +83,14 @@ struct admin_entry {
     uint32_t hits;
     uint32_t since;
     uint32_t expiry; /* unless pinned */
+};
+
+struct admin_peer {
+    char name[PEER_NAME_MAX + 1];
+    uint8_t key[DH_SIZE];
+    uint8_t has_key;
+    uint8_t nat;
+    char from[4096]; /* NET,... or empty for any address. The most networks allowed fit */
 };
 
 struct admin_summary {
@@ -114,6 +132,7 @@ struct admin_message {
         uint8_t body[ADMIN_BODY_MAX];
         struct admin_done done;
         struct admin_server server;
+        struct admin_peer peer;
         struct admin_summary summary;
         struct admin_self_test self_test;
         struct probe_step step;

@@ -89,7 +89,7 @@ void admin_adopt(struct admin *admin, int fd, struct user *user)
 }
 
 struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whitelist *whitelist,
-                        struct prober prober)
+                        struct identity *identity, struct prober prober)
 {
     struct admin *admin = g_new(struct admin, 1);
 
@@ -97,6 +97,7 @@ struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whi
         .loop = loop,
         .config = config,
         .whitelist = whitelist,
+        .identity = identity,
         .prober = prober,
         .started_ms = uv_now(loop),
     };

@@ -3,11 +3,12 @@
 
 #include "daemon/client/probe.h"
 #include "daemon/control/user.h"
+#include "daemon/crypto/identity.h"
 #include "daemon/whitelist/whitelist.h"
 #include "ipc/admin_protocol.h"
 
 struct admin *admin_new(uv_loop_t *loop, const struct config *config, struct whitelist *whitelist,
-                        struct prober prober);
+                        struct identity *identity, struct prober prober);
 
 /* For `inspace status` to show. */
 void admin_note_self_test(struct admin *admin, const struct admin_self_test *verdict);

@@ -1,1 +1,1 @@
-daemon_sources += files('admin.c', 'request.c', 'session.c')
+daemon_sources += files('admin.c', 'peers.c', 'request.c', 'session.c')

@@ -1,5 +1,6 @@
 #include "daemon/admin/request.h"
 
+#include "daemon/admin/peers.h"
 #include "daemon/base/monitor.h"
 #include "daemon/whitelist/edit.h"
 
@@ -218,11 +219,19 @@ void admin_answer(struct admin_session *session, const struct admin_message *req
         void (*answer)(struct admin_session *session, const struct admin_message *request);
         bool edits;
     } requests[] = {
-        [ADMIN_STATUS] = {status, false},  [ADMIN_LIST] = {list, false},
-        [ADMIN_SHOW] = {show, false},      [ADMIN_STAGE] = {stage, true},
-        [ADMIN_COMMIT] = {commit, true},   [ADMIN_FLUSH] = {flush, true},
-        [ADMIN_FLUSH_ALL] = {flush, true}, [ADMIN_WATCH] = {watch, false},
+        [ADMIN_STATUS] = {status, false},
+        [ADMIN_LIST] = {list, false},
+        [ADMIN_SHOW] = {show, false},
+        [ADMIN_STAGE] = {stage, true},
+        [ADMIN_COMMIT] = {commit, true},
+        [ADMIN_FLUSH] = {flush, true},
+        [ADMIN_FLUSH_ALL] = {flush, true},
+        [ADMIN_WATCH] = {watch, false},
         [ADMIN_PROBE] = {probe, false},
+        [ADMIN_KEY] = {admin_show_key, false},
+        [ADMIN_PEERS] = {admin_list_peers, false},
+        [ADMIN_ADD_PEER] = {admin_edit_peers, true},
+        [ADMIN_REMOVE_PEER] = {admin_edit_peers, true},
     };
     uint32_t type = request->header.type;
 
@@ -230,13 +239,14 @@ void admin_answer(struct admin_session *session, const struct admin_message *req
         fail(session, "that is not a request");
     else if (requests[type].edits && !user_is_operator(session->user))
         admin_finish(session, ADMIN_DENIED, 0,
-                     "only root and the daemon's user may edit the whitelist");
+                     "only root and the daemon's user may edit the whitelist or the peers");
     else
         requests[type].answer(session, request);
 }
 
 void admin_abandon(struct admin_session *session)
 {
+    admin_abandon_peers(session);
     if (session->edit)
         edit_disown(session->edit);
     if (session->probe)

@@ -2,12 +2,14 @@
 #pragma once
 
 #include "daemon/client/probe.h"
+#include "daemon/crypto/identity.h"
 #include "ipc/admin_protocol.h"
 
 struct admin {
     uv_loop_t *loop;
     const struct config *config;
     struct whitelist *whitelist;
+    struct identity *identity;
     struct prober prober;
     struct admin_self_test self_test;
     GQueue sessions;
@@ -28,6 +30,8 @@ struct admin_session {
     GArray *staged;
     struct edit *edit;
     uint32_t list_slot;
+    GString *peer_lines; /* still to be sent */
+    struct peer_job *peer_job;
     void *probe;
     struct probe_observer observer;
     GArray *unsent; /* a watcher's handshake_reports */

@@ -4,7 +4,7 @@ daemon_crypto = declare_dependency(
   dependencies: [common, libcrypto],
   link_with: static_library(
     'daemon-crypto',
-    files('host_key.c', 'primitives.c', 'trust.c'),
+    files('host_key.c', 'identity.c', 'primitives.c', 'trust.c'),
     dependencies: [common, libcrypto],
   ),
 )

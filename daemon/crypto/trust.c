@@ -110,12 +110,17 @@ static bool is_own_address(const struct endpoint *peer)
     return found;
 }
 
+static bool is_own_key(const struct trust *trust, const struct trust_query *query)
+{
+    return memcmp(query->key, trust->host_key, DH_SIZE) == 0;
+}
+
 static enum trust_verdict identify(struct trust *trust, const struct trust_query *query,
                                    const struct peer **out)
 {
     static const struct peer self = {.name = PEER_NAME_SELF};
 
-    if (memcmp(query->key, trust->host_key, DH_SIZE) == 0) {
+    if (is_own_key(trust, query)) {
         *out = &self;
         return is_own_address(&query->peer) ? TRUST_ALLOWED : TRUST_OWN_KEY_ELSEWHERE;
     }
@@ -163,14 +168,14 @@ static char *explain_options(const struct peer *peer, const struct trust_query *
     char address[ENDPOINT_TEXT_SIZE];
 
     endpoint_format_address(&query->peer, address);
+    if (!peer)
+        return g_strdup_printf("this host answered from port %u, not %u", query->listener_port,
+                               query->peer.port);
     if (verdict == TRUST_WRONG_ADDRESS)
         return g_strdup_printf("%s is trusted only from %s, not %s; to trust it there too: inspace "
                                "peers add %s %s --from %s,%s%s",
                                peer->name, peer->from, address, peer->name, key, peer->from,
                                address, peer->nat ? " --nat" : "");
-    if (!peer)
-        return g_strdup_printf("this host answered from port %u, not %u", query->listener_port,
-                               query->peer.port);
     return g_strdup_printf("%s answered from port %u, not %u; if that port is forwarded: inspace "
                            "peers add %s %s%s%s --nat",
                            peer->name, query->listener_port, query->peer.port, peer->name, key,
@@ -198,8 +203,9 @@ static char *explain(const struct trust *trust, const struct trust_query *query,
                         "copy of a host needs a key of its own");
     case TRUST_WRONG_ADDRESS:
     case TRUST_WRONG_PORT:
-        return explain_options(trust->list ? peer_list_find(trust->list, query->key) : NULL, query,
-                               key, decision->verdict);
+        return explain_options(is_own_key(trust, query) ? NULL
+                                                        : peer_list_find(trust->list, query->key),
+                               query, key, decision->verdict);
     case TRUST_NAME_NOT_LISTED:
         return g_strdup_printf("%s is not among the program's peers (%s); add it to --peers",
                                decision->name, query->names);

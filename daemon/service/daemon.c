@@ -7,6 +7,7 @@
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
 #include "daemon/control/unread.h"
+#include "daemon/crypto/host_key.h"
 #include "daemon/forward/forward.h"
 #include "daemon/net/raw.h"
 #include "daemon/selftest/self_test.h"
@@ -98,16 +99,28 @@ static bool open_raw_sockets(struct daemon *daemon, GError **error)
     return true;
 }
 
+/* All but encryption works without it. */
+static void load_identity(struct daemon *daemon)
+{
+    g_autoptr(GError) error = NULL;
+
+    daemon->identity.directory = daemon->state_dir;
+    if (!identity_load(&daemon->identity, &error))
+        daemon_log("there is no host key to encrypt with: %s", error->message);
+}
+
 static bool start_services(struct daemon *daemon, GError **error)
 {
     uv_loop_t *loop = daemon->loop;
     const struct config *config = &daemon->config;
 
     daemon->whitelist = whitelist_open(loop, config, daemon->state_dir, daemon->socket_path);
+    load_identity(daemon);
     daemon->holders = holders_new(users_spare_descriptors(daemon->users));
     daemon->clients = clients_new(
         &(struct client_needs){loop, config, daemon->raw, daemon->holders, daemon->whitelist});
-    daemon->admin = admin_new(loop, config, daemon->whitelist, clients_prober(daemon->clients));
+    daemon->admin = admin_new(loop, config, daemon->whitelist, &daemon->identity,
+                              clients_prober(daemon->clients));
     daemon->flows = flows_new(loop, config, daemon->raw, daemon->holders, error);
     if (!daemon->flows)
         return false;
@@ -146,6 +159,7 @@ static void start_worker_thread(uv_loop_t *loop)
 
 bool daemon_start(struct daemon *daemon, GError **error)
 {
+    host_key_forbid_dumps();
     daemon->users = users_new(daemon->loop, &daemon->config);
     daemon->sessions =
         sessions_new(daemon->users, (struct session_handlers){on_call, on_admin, daemon});
@@ -164,6 +178,7 @@ void daemon_reload(struct daemon *daemon)
     g_autoptr(GError) error = NULL;
 
     self_test_run(daemon->self_test);
+    load_identity(daemon);
     if (!load_config(daemon, &error)) {
         daemon_log("%s. The settings are unchanged", error->message);
         return;
@@ -187,6 +202,7 @@ void daemon_stop(struct daemon *daemon)
     g_clear_pointer(&daemon->holders, holders_free);
     g_clear_pointer(&daemon->raw, raw_close);
     g_clear_pointer(&daemon->whitelist, whitelist_close);
+    identity_clear(&daemon->identity);
     config_clear(&daemon->config);
     g_clear_pointer(&daemon->users, users_free);
 }

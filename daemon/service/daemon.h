@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/base/config.h"
+#include "daemon/crypto/identity.h"
 
 #include <glib.h>
 #include <stdbool.h>
@@ -17,6 +18,7 @@ struct daemon {
     struct config config;
     struct control_socket *control_socket;
     struct whitelist *whitelist;
+    struct identity identity;
     struct raw *raw;
     struct holders *holders;
     struct users *users;

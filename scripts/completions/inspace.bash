@@ -13,6 +13,7 @@ _inspace_flags() {
     run) echo "$settings" ;;
     service) echo "$settings --user" ;;
     whitelist) echo --state --all ;;
+    peers) echo --from --nat ;;
     connections) echo --all ;;
     watch) echo --count ;;
     probe) echo --force ;;
@@ -29,7 +30,7 @@ _inspace_value() {
     --layout) _inspace_offer "head tail" ;;
     --state) _inspace_offer "upgraded legacy blocked unsafe" ;;
     --socket | --log) _filedir ;;
-    --options | --only | --except | --count) ;;
+    --options | --only | --except | --count | --from) ;;
     *) return 1 ;;
     esac
 }
@@ -41,9 +42,10 @@ _inspace_services() {
 _inspace_operand() {
     case $1/$2 in
     /) _inspace_offer "status run systemd-run service whitelist connections watch probe doctor
-        forward" ;;
+        key peers forward" ;;
     service/) _inspace_offer "enable disable" ;;
     service/*) _inspace_offer "$(_inspace_services)" ;;
+    peers/) _inspace_offer "list add remove" ;;
     whitelist/) _inspace_offer "list show add remove flush export import" ;;
     whitelist/export | whitelist/import) _filedir ;;
     esac

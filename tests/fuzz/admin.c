@@ -23,6 +23,7 @@ static struct {
     struct config config;
     struct users *users;
     struct whitelist *whitelist;
+    struct identity identity;
     struct admin *admin;
 } host;
 
@@ -52,6 +53,7 @@ static void set_up(void)
     host.config = config_defaults();
     host.config.whitelist_size = 8;
     host.users = users_new(host.loop, &host.config);
+    host.identity.directory = "/dev/null/state";
     host.whitelist = whitelist_open(host.loop, &host.config, "/dev/null/state", "/dev/null/socket");
 }
 
@@ -112,7 +114,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     if (!host.loop)
         set_up();
-    host.admin = admin_new(host.loop, &host.config, host.whitelist,
+    host.admin = admin_new(host.loop, &host.config, host.whitelist, &host.identity,
                            (struct prober){start_probe, cancel_probe, NULL});
 
     int fd = open_session(uid);

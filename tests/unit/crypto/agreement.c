@@ -77,10 +77,11 @@ static void give_kem(struct end *end, bool has, enum kem_policy policy)
 static struct exchange as_in_the_example(void)
 {
     struct exchange x = {
-        .client = {*real,
-                   KEM_OFF,
-                   {&client_key, .suffix = example("client_suffix_option"), .user = "root"}},
-        .server = {*real, KEM_OFF, {&server_key, .port = 80}},
+        .client = {.primitives = *real,
+                   .terms = {.host_key = &client_key,
+                             .suffix = example("client_suffix_option"),
+                             .user = "root"}},
+        .server = {.primitives = *real, .terms = {.host_key = &server_key, .port = 80}},
     };
 
     x.client.primitives.dh_generate = client_ephemeral;
@@ -316,7 +317,8 @@ TEST(the_largest_messages_fit_their_limits)
 
     give_kem(&x.client, true, KEM_REQUIRED);
     give_kem(&x.server, true, KEM_REQUIRED);
-    x.client.terms = (struct agreement_terms){&client_key, .wants_end = true, .user = user};
+    x.client.terms =
+        (struct agreement_terms){.host_key = &client_key, .wants_end = true, .user = user};
     x.server.terms.wants_end = true;
     assert_agreed(&x, true);
     assert_true(x.client.peer.wants_end && x.server.peer.wants_end);
@@ -387,7 +389,7 @@ TEST(the_first_frame_has_key_options_and_nothing_else)
 {
     struct exchange x = as_in_the_example();
     struct syn_data syn_ack;
-    uint8_t frame[AGREEMENT_FRAME_MAX];
+    uint8_t frame[AGREEMENT_FRAME_MAX] = {0};
     size_t size = bytes_put(bytes_put(frame, example("first_frame")), hex("d2020101")) - frame;
 
     frame[3] += 4;
