@@ -208,3 +208,16 @@ def test_meson_installs_a_fresh_clone(bare):
     assert_installed(bare, "/usr/local")
     serve_page(bare)
     assert fetch(bare, user="member") == UPGRADED
+
+
+def test_a_fresh_install_gives_its_key_and_takes_a_peer(machine):
+    peer = "pOCSkrZRwni5dyxWn1+puxPZBrRqtoyd+dwrRAn4ogk="
+    assert machine.show("inspaced.service", "ActiveState") == "inactive"
+    key = machine.sh("inspace key", user="member").stdout
+    assert len(key) == 45
+    assert machine.sh("stat -c %U:%a /var/lib/inspace/host-key").stdout == "inspace:600\n"
+    assert machine.sh(f"inspace peers add db {peer}", user="member", check=False).returncode == 4
+
+    machine.sh(f"inspace peers add db {peer}; systemctl restart inspaced.service")
+    assert machine.sh("inspace key").stdout == key
+    assert peer in machine.sh("inspace peers", user="member").stdout
