@@ -33,7 +33,14 @@ libinspace = shared_library(
   preload_entry_sources,
   link_whole: preload_core,
   c_args: preload_arguments,
-  link_args: ['-Wl,-Bsymbolic-functions', '-Wl,-z,now', '-Wl,-z,nodelete'],
+  link_args: [
+    '-Wl,-Bsymbolic-functions',
+    '-Wl,-z,now',
+    '-Wl,-z,nodelete',
+    # For entry/redirect.c.
+    '-Wl,-z,initfirst',
+    '-Wl,--hash-style=gnu',
+  ],
   dependencies: [ipc, wrap],
   gnu_symbol_visibility: 'hidden',
   install: true,

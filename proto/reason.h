@@ -44,7 +44,9 @@
     X(NOT_POST_QUANTUM, "not-post-quantum",                                                        \
       "the key agreement would lack the KEM that we require")                                      \
     X(NO_HOST_KEY, "no-host-key", "the daemon cannot use its host key")                            \
-    X(NO_CIPHER, "no-cipher", "the library cannot load a cipher")
+    X(NO_CIPHER, "no-cipher", "the library cannot load a cipher")                                  \
+    X(GO_RUNTIME, "go-runtime", "the process has a Go runtime, which makes its own system calls")  \
+    X(LIBC_BYPASSED, "libc-bypassed", "some of the process's calls to libc would miss the library")
 
 enum reason {
 #define X(id, name, text) REASON_##id,

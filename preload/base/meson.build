@@ -1,4 +1,5 @@
 preload_sources += files(
+  'loaded.c',
   'lock.c',
   'memory.c',
   'message.c',

@@ -1,5 +1,7 @@
 #include "preload/base/real.h"
 
+#include "preload/base/loaded.h"
+
 #include <unistd.h>
 
 /* From the linker. */
@@ -29,7 +31,14 @@ void *real_resolve(struct real_call *call)
 void real_resolve_all(void)
 {
     for (struct real_call *call = __start_real_calls; call != __stop_real_calls; call++)
-        real_resolve(call);
+        if (!call->address)
+            real_resolve(call);
+}
+
+void real_resolve_in(const struct link_map *libc)
+{
+    for (struct real_call *call = __start_real_calls; call != __stop_real_calls; call++)
+        call->address = libc ? loaded_function(libc, call->name) : NULL;
 }
 
 #ifndef KERNEL_CALL_IS_IN_LINE

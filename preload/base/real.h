@@ -39,6 +39,10 @@ struct real_call {
 __attribute__((returns_nonnull, cold, noinline)) void *real_resolve(struct real_call *call);
 void real_resolve_all(void);
 
+/* From now on REAL is this object's own function. With NULL, it is the next one after ours. */
+struct link_map;
+void real_resolve_in(const struct link_map *libc);
+
 #define kernel(name, ...) kernel_call(SYS_##name, KERNEL_ARGUMENTS(__VA_ARGS__, 0, 0, 0, 0, 0, 0))
 #define KERNEL_ARGUMENTS(a, b, c, d, e, f, ...)                                                    \
     (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f)

@@ -83,6 +83,7 @@ EXPORT int fcntl(int fd, int command, ...)
 }
 EXPORT_ALIAS(fcntl64, fcntl);
 EXPORT_ALIAS(__fcntl, fcntl);
+EXPORT_ALIAS(__libc_fcntl64, fcntl);
 
 EXPORT int ioctl(int fd, unsigned long request, ...)
 {

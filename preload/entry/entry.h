@@ -34,5 +34,8 @@
 /* Where _FORTIFY_SOURCE has found a buffer too small. */
 _Noreturn void __chk_fail(void);
 
-/* stdio would read and write behind our back, so no socket may be upgraded. */
-extern bool stdio_is_bypassing;
+/* The order of our constructors. That of library.c comes after them. */
+enum {
+    START_REDIRECT = 101,
+    START_CHECKS,
+};

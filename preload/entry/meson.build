@@ -2,6 +2,7 @@ preload_entry_sources = files(
   'descriptor.c',
   'exec.c',
   'read.c',
+  'redirect.c',
   'signal.c',
   'socket.c',
   'stdio.c',

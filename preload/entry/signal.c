@@ -7,6 +7,7 @@ EXPORT int sigaction(int number, const struct sigaction *action, struct sigactio
 {
     return (int)to_libc(signals_change(number, action, old));
 }
+EXPORT_ALIAS(__sigaction, sigaction);
 
 EXPORT sighandler_t signal(int number, sighandler_t handler)
 {

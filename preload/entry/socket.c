@@ -19,7 +19,7 @@ static void track_socket(int fd, int family, int type, int protocol)
         return;
     choices_start(sock, default_choices(), type & SOCK_NONBLOCK);
     choices_set_pristine(sock, true);
-    if (protocol == IPPROTO_MPTCP || stdio_is_bypassing)
+    if (protocol == IPPROTO_MPTCP)
         sock_set_reason(sock, REASON_UNSUPPORTED_SOCKET);
     sock_attach(sock, fd);
     sock_release(sock);
@@ -52,6 +52,7 @@ EXPORT int socket(int family, int type, int protocol)
     }
     return fd;
 }
+EXPORT_ALIAS(__socket, socket);
 
 EXPORT int socketpair(int family, int type, int protocol, int ends[2])
 {

@@ -3,15 +3,15 @@
  * come to lie on a connection: stdout does after dup2. But every stream makes those calls through
  * one of two tables that glibc exports, so we put ourselves there.
  */
+#include "preload/base/loaded.h"
 #include "preload/calls/close.h"
 #include "preload/entry/entry.h"
+#include "preload/state/obstacle.h"
 
-#include <link.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <unistd.h>
 #include <wchar.h>
 
@@ -61,39 +61,12 @@ static int stream_close(FILE *stream)
                    REAL(_IO_file_close)(stream));
 }
 
-static int lies_in_relro(struct dl_phdr_info *object, size_t size, void *page)
-{
-    (void)size;
-    for (size_t i = 0; i < object->dlpi_phnum; i++) {
-        const ElfW(Phdr) *segment = &object->dlpi_phdr[i];
-        uintptr_t last = (uintptr_t)page + (size_t)getpagesize() - 1;
-
-        if (segment->p_type == PT_GNU_RELRO &&
-            last - (object->dlpi_addr + segment->p_vaddr) < segment->p_memsz)
-            return true;
-    }
-    return false;
-}
-
-static bool set_slot(void **slot, void *function)
-{
-    char *page = (char *)slot - (uintptr_t)slot % (size_t)getpagesize();
-    bool guarded = dl_iterate_phdr(lies_in_relro, page);
-
-    if (guarded && kernel(mprotect, page, 1, PROT_READ | PROT_WRITE) < 0)
-        return false;
-    *slot = function;
-    if (guarded)
-        kernel(mprotect, page, 1, PROT_READ);
-    return true;
-}
-
 /* Slots are found by what is in them, so their order does not matter. */
 static bool replace(void **table, void *theirs, void *ours)
 {
     for (size_t i = 0; table && theirs && i < TABLE_SLOTS; i++)
         if (table[i] == theirs)
-            return set_slot(&table[i], ours);
+            return loaded_write(&table[i], (uintptr_t)ours);
     return false;
 }
 
@@ -106,11 +79,10 @@ static bool join_table(const char *name)
            replace(table, (void *)REAL(_IO_file_close), (void *)stream_close);
 }
 
-bool stdio_is_bypassing;
-
-__attribute__((constructor)) static void join_tables(void)
+__attribute__((constructor(START_CHECKS))) static void join_tables(void)
 {
-    stdio_is_bypassing = !join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps");
+    if (!join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps"))
+        obstacle_set(REASON_LIBC_BYPASSED);
 }
 
 /* Until stderr has been used, the real one writes to a duplicate that we never hear of. */

@@ -224,6 +224,7 @@ EXPORT int clone(int (*function)(void *), void *stack, int flags, void *argument
     return library_forked(
         REAL(clone)(start_clone, stack, flags, &start, a[0].pointer, a[1].pointer, a[2].pointer));
 }
+EXPORT_ALIAS(__clone, clone);
 
 static long starting(long number, const union argument *a)
 {

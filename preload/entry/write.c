@@ -113,6 +113,7 @@ EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
     return OR_PASS(ours ? transmit_many(fd, messages, count, flags) : PASS,
                    REAL(sendmmsg)(fd, messages, count, flags));
 }
+EXPORT_ALIAS(__sendmmsg, sendmmsg);
 
 EXPORT ssize_t sendfile(int to, int from, off_t *offset, size_t size)
 {

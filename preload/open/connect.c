@@ -6,6 +6,7 @@
 #include "preload/state/config.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
+#include "preload/state/obstacle.h"
 #include "preload/state/sleep.h"
 #include "preload/state/tracking.h"
 #include "preload/stream/stream.h"
@@ -42,6 +43,8 @@ static enum reason reason_not_to_try(const struct shared_socket *shared, int fd,
 
     if (settings_malformed)
         return REASON_BAD_SETTING;
+    if (obstacle())
+        return obstacle();
     if (shared->status.reason == REASON_UNSUPPORTED_SOCKET ||
         shared->status.reason == REASON_HANDED_OVER)
         return shared->status.reason;

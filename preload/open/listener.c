@@ -8,6 +8,7 @@
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
+#include "preload/state/obstacle.h"
 #include "preload/state/timer.h"
 #include "preload/state/tracking.h"
 
@@ -26,7 +27,8 @@ bool listener_is_served(const struct sock *sock)
 static bool may_pass(enum reason reason)
 {
     return reason != REASON_OFF && reason != REASON_BAD_SETTING && reason != REASON_OWN_FILTER &&
-           reason != REASON_UNSUPPORTED_SOCKET && reason != REASON_OPTIONS_TOO_BIG;
+           reason != REASON_UNSUPPORTED_SOCKET && reason != REASON_OPTIONS_TOO_BIG &&
+           reason != REASON_GO_RUNTIME && reason != REASON_LIBC_BYPASSED;
 }
 
 bool listener_stays_legacy(const struct sock *sock)
@@ -104,6 +106,8 @@ static enum reason enrol(struct sock *sock, int fd, bool new_settings)
         reason = REASON_OFF;
     else if (settings_malformed)
         reason = REASON_BAD_SETTING;
+    else if (obstacle())
+        reason = obstacle();
     else if (shared->status.reason == REASON_UNSUPPORTED_SOCKET)
         reason = REASON_UNSUPPORTED_SOCKET;
 

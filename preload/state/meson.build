@@ -5,6 +5,7 @@ preload_sources += files(
   'descriptor.c',
   'ends.c',
   'log.c',
+  'obstacle.c',
   'sleep.c',
   'sock.c',
   'store.c',

@@ -16,7 +16,7 @@ STATES = ["unconnected", "connecting", "ordinary", "upgraded", "listening"]
 SENDS_FRAMES, RECEIVES_FRAMES, FRAMED = 1, 2, 3
 OPTION_SIZE = 264
 
-_libc_itself = ctypes.CDLL("libc.so.6")
+_bare_write = ctypes.CDLL("libc.so.6")["__write_nocancel"]  # goes round the library
 
 
 def put(sock, name, value):
@@ -76,6 +76,6 @@ def say(sender, receiver, payload):
 def inject(sender, receiver, octets):
     """Plays another implementation, by going round the library."""
     octets = bytes(octets)
-    assert _libc_itself.write(sender.fileno(), octets, len(octets)) == len(octets)
+    assert _bare_write(sender.fileno(), octets, len(octets)) == len(octets)
     if receiver:
         settle(sender, receiver)

@@ -24,7 +24,7 @@ EVENTS = {"IN": select.POLLIN, "PRI": select.POLLPRI, "OUT": select.POLLOUT,
 ANY_EVENT = select.POLLIN | select.POLLPRI | select.POLLOUT | select.POLLRDHUP
 
 _program = ctypes.CDLL(None, use_errno=True)  # as the program sees it: the library comes first
-_libc_itself = ctypes.CDLL("libc.so.6", use_errno=True)
+_bare_write = _program["__write_nocancel"]  # private to glibc, so it goes round the library
 
 
 class Iovec(ctypes.Structure):
@@ -172,7 +172,7 @@ def header(payload_size, options=b""):
 def forge(sender, receiver, framing=b"", payload=b""):
     """Plays another implementation, by going round the library. Plain TCP gets no framing."""
     octets = (framing if UPGRADED else b"") + payload
-    assert _libc_itself.write(sender.fileno(), octets, len(octets)) == len(octets)
+    assert _bare_write(sender.fileno(), octets, len(octets)) == len(octets)
     settle(sender, receiver)
 
 
