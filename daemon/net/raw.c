@@ -200,7 +200,9 @@ static bool open_receiver(struct raw *raw, uv_loop_t *loop, struct receiver *rec
     receiver->poll.data = receiver;
     raw->references++;
     uv_poll_start(&receiver->poll, UV_READABLE, on_readable);
-    return set_hearing(fd, false);
+    /* This only saves work, so a kernel may refuse it. */
+    set_hearing(fd, false);
+    return true;
 }
 
 static bool open_for_segments(struct raw *raw, uv_loop_t *loop, enum raw_role role, bool ipv4)
