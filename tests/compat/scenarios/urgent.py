@@ -11,6 +11,8 @@ from .kit import (PATIENCE, Background, at_mark, attempt, await_event, deliver, 
                   fill, hold_signal, libc, noise, pair, polled, read_exactly, read_to_end, selected,
                   tiny_pair, unread, was_signalled)
 
+SO_PEEK_OFF = 42
+
 
 def _both_ways():
     """A connection whose receiver takes urgent data out of band, then one that takes it in line."""
@@ -20,8 +22,15 @@ def _both_ways():
         yield a, b
 
 
+def _countable(sock):
+    """FIONREAD, except past an in-line mark before Linux 6.9: a limit in docs/library.md."""
+    has_peek_offset = isinstance(attempt(sock.getsockopt, SOL_SOCKET, SO_PEEK_OFF), int)
+    exact = has_peek_offset or not sock.getsockopt(SOL_SOCKET, SO_OOBINLINE)
+    return unread(sock) if exact else unread(sock) > 0
+
+
 def state(sock):
-    return at_mark(sock), unread(sock), polled(sock), attempt(sock.recv, 1, MSG_OOB | MSG_PEEK)
+    return at_mark(sock), _countable(sock), polled(sock), attempt(sock.recv, 1, MSG_OOB | MSG_PEEK)
 
 
 def drain(sock, size=100):
