@@ -38,6 +38,18 @@ static bool parse_switch(const struct config_key *setting, struct config *config
            text_refuse(error, value, "is not valid for %s: use yes or no", setting->key);
 }
 
+static bool parse_post_quantum(const struct config_key *setting, struct config *config, char *value,
+                               GError **error)
+{
+    enum answer answer = *value ? settings_answer(value) : ANSWER_UNCLEAR;
+    bool required =
+        g_ascii_strcasecmp(value, "require") == 0 || g_ascii_strcasecmp(value, "required") == 0;
+
+    config->post_quantum = required ? KEM_REQUIRED : answer == ANSWER_YES ? KEM_PREFERRED : KEM_OFF;
+    return required || answer != ANSWER_UNCLEAR ||
+           text_refuse(error, value, "is not valid for %s: use yes, no or require", setting->key);
+}
+
 static bool parse_excluded(const struct config_key *setting, struct config *config, char *value,
                            GError **error)
 {
@@ -122,6 +134,7 @@ static bool parse_duration(const struct config_key *setting, struct config *conf
 
 static const struct config_key settings[] = {
     {.key = "enabled", .parse = parse_switch},
+    {.key = "post-quantum", .parse = parse_post_quantum},
     {.key = "exclude", .parse = parse_excluded, .repeats = true},
     CONFIG_DURATIONS(DURATION) CONFIG_LIMITS(LIMIT)};
 
@@ -168,7 +181,7 @@ static bool parse_line(void *context, char *line, unsigned number, GError **erro
 
 struct config config_defaults(void)
 {
-    struct config config = {.enabled = true};
+    struct config config = {.enabled = true, .post_quantum = KEM_PREFERRED};
 
 #define X(field, key, value, ...) config.field = (value);
     CONFIG_LIMITS(X)

@@ -1,6 +1,7 @@
 /* inspaced.conf. The daemon has one struct config, which a reload changes in place. */
 #pragma once
 
+#include "proto/crypto/agreement.h"
 #include "proto/endpoint.h"
 
 #include <glib.h>
@@ -25,7 +26,8 @@
     X(expire_unsafe, "expire-unsafe", 30 * 24 * 60 * 60)
 
 struct config {
-    bool enabled;     /* §4.3's host-wide switch */
+    bool enabled; /* §4.3's host-wide switch */
+    enum kem_policy post_quantum;
     GArray *excluded; /* of struct network; NULL when there are none */
     char *question;   /* about the first value that may not say what was meant, or NULL */
 #define X(field, ...) uint32_t field;

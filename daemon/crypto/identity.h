@@ -4,8 +4,12 @@
 #include "daemon/crypto/primitives.h"
 #include "daemon/crypto/trust.h"
 
+#include <uv.h>
+
 struct identity {
     const char *directory;
+    uv_loop_t *loop; /* may be NULL, and then no key is made ahead of time */
+    uv_idle_t *refill;
 
     /* Once it is loaded. */
     const struct primitives *primitives;
@@ -20,6 +24,9 @@ static inline bool identity_is_loaded(const struct identity *identity)
 {
     return identity->trust != NULL;
 }
+
+/* Call after a handshake has taken a key: the loop makes more, one at a time. */
+void identity_refill_later(struct identity *identity);
 
 /* Closes the primitives too, so every agreement must have ended. */
 void identity_clear(struct identity *identity);

@@ -105,6 +105,7 @@ static void load_identity(struct daemon *daemon)
     g_autoptr(GError) error = NULL;
 
     daemon->identity.directory = daemon->state_dir;
+    daemon->identity.loop = daemon->loop;
     if (!identity_load(&daemon->identity, &error))
         daemon_log("there is no host key to encrypt with: %s", error->message);
 }

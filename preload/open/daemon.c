@@ -190,6 +190,32 @@ struct control_request daemon_request(const struct sock *sock, enum request_type
     };
 }
 
+static uint8_t *put_networks(uint8_t *out, const struct networks *networks, size_t count)
+{
+    return bytes_put(
+        out, (struct bytes){(const uint8_t *)networks->items, count * sizeof *networks->items});
+}
+
+/* The library applies the exemptions to a connect itself. */
+static uint8_t *put_encryption(uint8_t *out, const struct sock *sock, enum request_type type)
+{
+    bool listens = type == REQUEST_LISTEN;
+    const struct encryption_request head = {
+        .level = sock->shared->choices.encrypt,
+        .wants_end = settings.verify_end,
+        .only_count = listens ? settings.only.count : 0,
+        .except_count = listens ? settings.except.count : 0,
+        .peers_size = settings.peers[0] ? strlen(settings.peers) + 1 : 0,
+    };
+
+    if (head.level == INSPACE_ENCRYPT_OFF || (!listens && type != REQUEST_CONNECT))
+        return out;
+    out = bytes_put(out, (struct bytes){(const uint8_t *)&head, sizeof head});
+    out = put_networks(out, &settings.only, head.only_count);
+    out = put_networks(out, &settings.except, head.except_count);
+    return bytes_put(out, (struct bytes){(const uint8_t *)settings.peers, head.peers_size});
+}
+
 static long queue_request(const struct sock *sock, int fd, struct control_request request, int to)
 {
     const struct shared_socket *shared = sock->shared;
@@ -202,18 +228,19 @@ static long queue_request(const struct sock *sock, int fd, struct control_reques
     request.suffix_size = (uint16_t)(shared->local_options.suffix_size + suffix.size);
     if (stored + suffix.size > OPTIONS_MAX_SIZE)
         return -EMSGSIZE;
-    if (stored == 0)
+    if (stored == 0 && shared->choices.encrypt == INSPACE_ENCRYPT_OFF)
         return send_message(to, head, suffix, fd);
 
-    uint8_t *lists = scratch_take(OPTIONS_MAX_SIZE);
+    uint8_t *rest = scratch_take(OPTIONS_MAX_SIZE + ENCRYPTION_REQUEST_MAX);
     long result = -ENOMEM;
-    if (lists && store_read(sock, STORE_OWN_PREFIX, 0, lists, request.prefix_size) &&
-        store_read(sock, STORE_OWN_SUFFIX, 0, lists + request.prefix_size,
-                   shared->local_options.suffix_size)) {
-        bytes_put(lists + stored, suffix);
-        result = send_message(to, head, (struct bytes){lists, stored + suffix.size}, fd);
+    if (rest && (stored == 0 || (store_read(sock, STORE_OWN_PREFIX, 0, rest, request.prefix_size) &&
+                                 store_read(sock, STORE_OWN_SUFFIX, 0, rest + request.prefix_size,
+                                            shared->local_options.suffix_size)))) {
+        uint8_t *end = put_encryption(bytes_put(rest + stored, suffix), sock, request.type);
+
+        result = send_message(to, head, (struct bytes){rest, (size_t)(end - rest)}, fd);
     }
-    scratch_give(lists);
+    scratch_give(rest);
     return result;
 }
 

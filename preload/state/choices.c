@@ -1,5 +1,6 @@
 #include "preload/state/choices.h"
 
+#include "preload/state/config.h"
 #include "preload/state/store.h"
 
 #include <errno.h>
@@ -23,6 +24,7 @@ static const struct number {
     [INSPACE_PREFER] = {offsetof(struct choices, prefer), INSPACE_PREFER_SPACE, true},
     [INSPACE_LAYOUT] = {offsetof(struct choices, layout), INSPACE_LAYOUT_TAIL, true},
     [INSPACE_REQUIRE] = {offsetof(struct choices, require), true, true},
+    [INSPACE_ENCRYPT] = {offsetof(struct choices, encrypt), INSPACE_ENCRYPT_TRUSTED, true},
     [INSPACE_RECEIVE] = {offsetof(struct choices, wants_options), true, false},
     [INSPACE_KEEP_FRAMED] = {offsetof(struct choices, keep_framed), true, false},
 };
@@ -98,6 +100,9 @@ int choices_set_number(struct sock *sock, int name, struct bytes value)
         return -EINVAL;
     if (number->early && !sock_is_early(sock))
         return -EISCONN;
+    if (name == INSPACE_ENCRYPT && settings_encryption(&settings) > INSPACE_ENCRYPT_TRY &&
+        chosen < settings_encryption(&settings))
+        return -EPERM;
 
     ((uint8_t *)choices)[number->offset] = (uint8_t)chosen;
     if (name == INSPACE_MODE)

@@ -53,6 +53,7 @@ struct choices default_choices(void)
         .handshake = settings.handshake,
         .prefer = settings.prefer,
         .layout = settings.layout,
+        .encrypt = settings_encryption(&settings),
         .require = settings.require,
         .low_water = 1,
     };

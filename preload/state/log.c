@@ -172,8 +172,61 @@ static void end(struct line *line)
     emit(to_stderr ? STDERR_FILENO : private_fd(&file), line);
 }
 
-void log_outcome(const char *event, const struct shared_socket *shared, enum reason reason,
-                 int error)
+enum {
+    TEXT_END = sizeof((struct line){0}.text) - 64, /* leaves room to close the line */
+};
+
+static void put_flag(struct line *line, const char *key, bool value)
+{
+    put_key(line, key);
+    put(line, value ? "true" : "false");
+}
+
+/* For words that are a peer's or a user's. Nothing is put for none. */
+static void put_escaped_field(struct line *line, const char *key, const char *text, size_t most)
+{
+    size_t size = strnlen(text, most);
+
+    if (size == 0)
+        return;
+    put_key(line, key);
+    put(line, "\"");
+    for (const uint8_t *at = (const uint8_t *)text; size-- > 0 && line->size < TEXT_END; at++) {
+        if (*at >= ' ' && *at <= '~' && *at != '"' && *at != '\\') {
+            put(line, (char[]){(char)*at, '\0'});
+        } else {
+            put(line, "\\u00");
+            put_hex(line, (struct bytes){at, 1});
+        }
+    }
+    put(line, "\"");
+}
+
+/* In base64, as `inspace key` prints it. */
+static void put_public_key(struct line *line, const uint8_t key[DH_SIZE])
+{
+    static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    char text[(DH_SIZE + 2) / 3 * 4 + 1] = "";
+    size_t count = 0;
+
+    for (size_t bit = 0; bit < DH_SIZE * 8; bit += 6) {
+        unsigned pair = key[bit / 8] << 8 | (bit / 8 + 1 < DH_SIZE ? key[bit / 8 + 1] : 0);
+
+        text[count++] = digits[pair >> (10 - bit % 8) & 63];
+    }
+    text[count] = '=';
+    put_field(line, "key", text);
+}
+
+static void put_identity(struct line *line, const struct peer_identity *peer)
+{
+    put_public_key(line, peer->key);
+    put_escaped_field(line, "name", peer->name, sizeof peer->name);
+    put_escaped_field(line, "user", peer->user, sizeof peer->user);
+}
+
+void log_refusal(const char *event, const struct shared_socket *shared, enum reason reason,
+                 int error, const struct refusal *refusal)
 {
     struct line line;
 
@@ -185,6 +238,33 @@ void log_outcome(const char *event, const struct shared_socket *shared, enum rea
         put_field(&line, "reason", reason_name(reason));
     if (error && strerrorname_np(error))
         put_field(&line, "error", strerrorname_np(error));
+    if (!error && shared->choices.encrypt && strcmp(event, "listen") != 0)
+        put_flag(&line, "encrypted", false);
+    if (refusal && refusal->has_key)
+        put_identity(&line, &refusal->peer);
+    if (refusal)
+        put_escaped_field(&line, "cause", refusal->text, sizeof refusal->text);
+    end(&line);
+}
+
+void log_outcome(const char *event, const struct shared_socket *shared, enum reason reason,
+                 int error)
+{
+    log_refusal(event, shared, reason, error, NULL);
+}
+
+void log_encrypted(const char *event, const struct shared_socket *shared,
+                   const struct peer_identity *peer)
+{
+    struct line line;
+
+    if (!log_is_on())
+        return;
+    begin(&line, event, shared);
+    put_field(&line, "outcome", "upgraded");
+    put_flag(&line, "encrypted", true);
+    put_flag(&line, "post_quantum", peer->post_quantum);
+    put_identity(&line, peer);
     end(&line);
 }
 

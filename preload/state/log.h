@@ -1,6 +1,7 @@
 /* All that the library ever prints: INSPACE_LOG's JSON lines, and warnings on stderr. */
 #pragma once
 
+#include "ipc/encryption.h"
 #include "ipc/shared.h"
 #include "proto/reason.h"
 #include "wrap/settings.h"
@@ -12,6 +13,12 @@ bool log_is_on(void);
 /* `event` is connect, accept or listen. With an `error`, the outcome is "failed". */
 void log_outcome(const char *event, const struct shared_socket *shared, enum reason reason,
                  int error);
+
+/* In place of log_outcome: for a connection that is encrypted, and for a REPLY_REFUSED. */
+void log_encrypted(const char *event, const struct shared_socket *shared,
+                   const struct peer_identity *peer);
+void log_refusal(const char *event, const struct shared_socket *shared, enum reason reason,
+                 int error, const struct refusal *refusal);
 
 /* `place` is prefix, suffix or stream. */
 void log_option(const struct shared_socket *shared, const char *place, uint64_t offset,
