@@ -36,18 +36,18 @@ static void accept_ordinary(void *owner)
     socklen_t size;
 
     /* First, so that a client is not accepted only to be dropped. */
-    int onward = socket_for(&forwarder->upgrade.target, &address, &size);
-    int client = onward < 0 ? -1 : accept4(forwarder->listener.fd, NULL, NULL, SOCK_CLOEXEC);
+    int upstream = socket_for(&forwarder->upgrade.target, &address, &size);
+    int client = upstream < 0 ? -1 : accept4(forwarder->listener.fd, NULL, NULL, SOCK_CLOEXEC);
 
     if (client < 0 && errno != EAGAIN && errno != ECONNABORTED)
         watch_for(&forwarder->listener, 0);
-    if (client >= 0 && (connect(onward, &address.any, size) == 0 || errno == EINPROGRESS)) {
+    if (client >= 0 && (connect(upstream, &address.any, size) == 0 || errno == EINPROGRESS)) {
         setsockopt(client, SOL_SOCKET, SO_DETACH_FILTER, &(int){0}, sizeof(int));
-        bridge_open(client, onward);
+        bridge_open(client, upstream);
         return;
     }
     close_with_reset(client);
-    close_with_reset(onward);
+    close_with_reset(upstream);
 }
 
 static int open_listener(const struct admin_server *where)

@@ -15,9 +15,9 @@ union descriptor_space {
 };
 
 /* One REQUEST_FORWARD. */
-struct crossing {
+struct flow {
     struct watch channel;
-    int onward;
+    int upstream;
 };
 
 int socket_for(const struct admin_server *server, union socket_address *address, socklen_t *size)
@@ -88,24 +88,24 @@ static bool call(int session, struct control_request request, int socket, struct
     return sent;
 }
 
-static void on_crossing_reply(void *owner)
+static void on_flow_reply(void *owner)
 {
-    struct crossing *crossing = owner;
+    struct flow *flow = owner;
     struct control_reply reply;
-    int client = receive_reply(crossing->channel.fd, &reply);
+    int client = receive_reply(flow->channel.fd, &reply);
 
     if (reply.type == REPLY_ALIVE)
         return;
     if (client >= 0)
-        bridge_open(client, crossing->onward);
+        bridge_open(client, flow->upstream);
     else
-        close_with_reset(crossing->onward);
-    watch_close(&crossing->channel);
-    g_free(crossing);
+        close_with_reset(flow->upstream);
+    watch_close(&flow->channel);
+    g_free(flow);
 }
 
 /* If this fails the SYN goes unanswered, and the client takes its Ordinary Connection. */
-static void cross(const struct upgrade *upgrade, uint32_t ticket)
+static void start_flow(const struct upgrade *upgrade, uint32_t ticket)
 {
     const struct control_request request = {
         .type = REQUEST_FORWARD,
@@ -113,17 +113,16 @@ static void cross(const struct upgrade *upgrade, uint32_t ticket)
         .scope_id = upgrade->target.scope_id,
         .ticket = ticket,
     };
-    struct crossing *crossing = g_new(struct crossing, 1);
+    struct flow *flow = g_new(struct flow, 1);
     union socket_address address;
     socklen_t size;
 
-    crossing->channel = (struct watch){.fd = -1, .ready = on_crossing_reply, .owner = crossing};
-    crossing->onward = socket_for(&upgrade->target, &address, &size);
-    if (crossing->onward >= 0 &&
-        call(upgrade->session, request, crossing->onward, &crossing->channel))
+    flow->channel = (struct watch){.fd = -1, .ready = on_flow_reply, .owner = flow};
+    flow->upstream = socket_for(&upgrade->target, &address, &size);
+    if (flow->upstream >= 0 && call(upgrade->session, request, flow->upstream, &flow->channel))
         return;
-    close_with_reset(crossing->onward);
-    g_free(crossing);
+    close_with_reset(flow->upstream);
+    g_free(flow);
 }
 
 static void set_lapse(struct upgrade *upgrade, enum reason lapse)
@@ -152,7 +151,7 @@ static void on_queue_reply(void *owner)
 
     close_with_reset(attached);
     if (reply.type == REPLY_HELD)
-        cross(upgrade, reply.ticket);
+        start_flow(upgrade, reply.ticket);
     else if (reply.type != REPLY_ALIVE)
         give_up(upgrade, reply.reason ? reply.reason : REASON_DAEMON_SILENT);
 }
