@@ -57,6 +57,8 @@ static void start(void)
     config_load(self_is_guest());
     timers_set_handler(on_timer);
     log_open(settings.log);
+    if (settings_forbid_fallback(&settings))
+        log_explain_refusals();
     inherit_all();
     errno = saved;
 }

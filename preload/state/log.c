@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <termios.h>
 #include <unistd.h>
 
@@ -22,7 +23,9 @@ struct line {
 };
 
 static struct object file;
-static bool to_stderr;
+static int stream = -1; /* if the log is standard output or error, and not a file */
+static struct stat
+    refusals; /* standard error as it was at the start, if they are explained there */
 
 static void put(struct line *line, const char *text)
 {
@@ -89,8 +92,8 @@ static void emit(int fd, struct line *line)
 
 void log_open(const char *target)
 {
-    to_stderr = strcmp(target, "stderr") == 0;
-    if (to_stderr || !target[0])
+    stream = settings_log_stream(target);
+    if (stream >= 0 || !target[0])
         return;
 
     /* Now, as the program may yet drop its privileges. A FIFO with no reader must not hang it. */
@@ -103,7 +106,7 @@ void log_open(const char *target)
 
 bool log_is_on(void)
 {
-    return (to_stderr || private_fd(&file) >= 0) && !process_is_sandboxed();
+    return (stream >= 0 || private_fd(&file) >= 0) && !process_is_sandboxed();
 }
 
 static void put_key(struct line *line, const char *key)
@@ -169,7 +172,7 @@ static void begin(struct line *line, const char *event, const struct shared_sock
 static void end(struct line *line)
 {
     put(line, "}");
-    emit(to_stderr ? STDERR_FILENO : private_fd(&file), line);
+    emit(stream >= 0 ? stream : private_fd(&file), line);
 }
 
 enum {
@@ -225,11 +228,64 @@ static void put_identity(struct line *line, const struct peer_identity *peer)
     put_escaped_field(line, "user", peer->user, sizeof peer->user);
 }
 
+static void put_printable(struct line *line, const char *text, size_t most)
+{
+    for (size_t i = 0; i < most && text[i] && line->size < TEXT_END; i++)
+        put(line, text[i] >= ' ' && text[i] <= '~' ? (char[]){text[i], '\0'} : "?");
+}
+
+void log_explain_refusals(void)
+{
+    if (stream != STDERR_FILENO)
+        kernel(fstat, STDERR_FILENO, &refusals);
+}
+
+/* A daemon may have closed it, and the number may now be one of its data files. */
+static bool stderr_is_as_it_was(void)
+{
+    struct stat now = {0};
+
+    return refusals.st_mode && !process_is_sandboxed() && kernel(fstat, STDERR_FILENO, &now) == 0 &&
+           now.st_dev == refusals.st_dev && now.st_ino == refusals.st_ino;
+}
+
+/* The program sees only an errno. It can explain the failures that plain TCP has too. */
+static void explain_refusal(const struct shared_socket *shared, enum reason reason,
+                            const struct refusal *refusal)
+{
+    static _Atomic bool explained[REASON_COUNT];
+    char peer[ENDPOINT_TEXT_SIZE];
+    struct line line;
+
+    if (reason == REASON_NONE || reason >= REASON_COUNT || reason == REASON_REFUSED ||
+        reason == REASON_UNREACHABLE || reason == REASON_TIMED_OUT || !stderr_is_as_it_was() ||
+        atomic_exchange(&explained[reason], true))
+        return;
+    line.size = 0;
+    put(&line, "inspace: refused a connection");
+    if (shared->ends.peer.port) {
+        put(&line, " with ");
+        put(&line, endpoint_format(&shared->ends.peer, peer));
+    }
+    put(&line, ": ");
+    put(&line, reason_text(reason));
+    put(&line, " (");
+    put(&line, reason_name(reason));
+    put(&line, ")");
+    if (refusal && refusal->text[0]) {
+        put(&line, ": ");
+        put_printable(&line, refusal->text, sizeof refusal->text);
+    }
+    emit(STDERR_FILENO, &line);
+}
+
 void log_refusal(const char *event, const struct shared_socket *shared, enum reason reason,
                  int error, const struct refusal *refusal)
 {
     struct line line;
 
+    if (error)
+        explain_refusal(shared, reason, refusal);
     if (!log_is_on())
         return;
     begin(&line, event, shared);

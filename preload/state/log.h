@@ -6,9 +6,12 @@
 #include "proto/reason.h"
 #include "wrap/settings.h"
 
-/* `target` is a path, "stderr" or empty. */
+/* `target` is a value of INSPACE_LOG. */
 void log_open(const char *target);
 bool log_is_on(void);
+
+/* From now on, the first failed outcome for each reason also gets a line on standard error. */
+void log_explain_refusals(void);
 
 /* `event` is connect, accept or listen. With an `error`, the outcome is "failed". */
 void log_outcome(const char *event, const struct shared_socket *shared, enum reason reason,
