@@ -87,6 +87,30 @@ int host_try_daemon(const char *socket_path)
     return 0;
 }
 
+/* Each namespace lists its own Unix sockets, by the names that they were bound to. */
+bool host_daemon_is_elsewhere(const char *socket_path)
+{
+    union {
+        struct sockaddr_un address;
+        char terminated[sizeof(struct sockaddr_un) + 1];
+    } peer = {.terminated = ""};
+    socklen_t size = sizeof peer.address;
+    g_autofree char *listing = NULL;
+    int fd = host_dial_daemon(socket_path);
+
+    if (fd < 0)
+        return false;
+    getpeername(fd, (struct sockaddr *)&peer.address, &size);
+    close(fd);
+    if (!*peer.address.sun_path || !g_file_get_contents("/proc/net/unix", &listing, NULL, NULL))
+        return false;
+
+    g_autofree char *name = g_regex_escape_string(peer.address.sun_path, -1);
+    g_autofree char *listener = g_strdup_printf(" 00010000 0005 01 +[0-9]+ %s$", name);
+
+    return !g_regex_match_simple(listener, listing, G_REGEX_RAW | G_REGEX_MULTILINE, 0);
+}
+
 static char *shell_word(const char *text)
 {
     bool is_plain = g_regex_match_simple("^[A-Za-z0-9_./-]+\\z", text, G_REGEX_RAW, 0);

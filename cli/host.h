@@ -5,6 +5,7 @@
 
 #define HOST_GROUP "inspace"
 #define HOST_LIBRARY "libinspace.so"
+#define HOST_NAMESPACE_ADVICE "use 'inspace run' with CAP_NET_RAW and CAP_NET_ADMIN"
 
 /* Found relative to this executable, whether built or installed anywhere. NULL if absent. */
 char *host_library_path(void);
@@ -16,7 +17,10 @@ int host_dial_daemon(const char *socket_path);
 /* 0 if something listens on the daemon's socket, or else the errno. */
 int host_try_daemon(const char *socket_path);
 
-/* What to do about such an errno. */
+/* Whether it listens in another network namespace, and so cannot serve this one. */
+bool host_daemon_is_elsewhere(const char *socket_path);
+
+/* What to do about an errno from host_try_daemon. */
 char *host_daemon_advice(const char *socket_path, int error);
 
 /* Whether a program that we start gets CAP_NET_RAW and CAP_NET_ADMIN. */

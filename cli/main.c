@@ -43,6 +43,20 @@ static int run_verb(const struct verb *command, int argc, char **argv)
     return cli_usage_error(command, "'%s' is not a verb; use one of %s", argv[0], names->str);
 }
 
+/* "help [VERB]" and "version" are other spellings of the flags. */
+static void respell(int argc, char **argv)
+{
+    if (argc > 1 && g_str_equal(argv[1], "version"))
+        argv[1] = "--version";
+    if (argc < 2 || !g_str_equal(argv[1], "help"))
+        return;
+    argv[1] = "--help";
+    if (argc > 2 && argv[2][0] != '-') {
+        argv[1] = argv[2];
+        argv[2] = "--help";
+    }
+}
+
 static int dispatch(int argc, char **argv)
 {
     gboolean version = FALSE;
@@ -58,6 +72,7 @@ static int dispatch(int argc, char **argv)
         .wraps_command = true,
     };
 
+    respell(argc, argv);
     cli_parse(&command, entries, &argc, &argv);
     if (version) {
         puts("inspace " INSPACE_VERSION);

@@ -2,27 +2,24 @@ cli_sources = files(
   'admin.c',
   'cli.c',
   'connections.c',
-  'doctor.c',
   'entries.c',
   'host.c',
   'key.c',
   'main.c',
   'output.c',
   'peers.c',
-  'private_daemon.c',
   'probe.c',
   'resolve.c',
-  'run.c',
-  'service.c',
   'status.c',
-  'systemd_run.c',
   'tcp_sockets.c',
   'watch.c',
   'whitelist.c',
-  'wrap.c',
   'wrapped_sockets.c',
 )
+subdir('doctor')
 subdir('forward')
+subdir('program')
+subdir('wrap')
 
 # The command keeps only the way from one to another, so an installed tree can be moved.
 install_dirs = []

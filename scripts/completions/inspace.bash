@@ -6,11 +6,12 @@ _inspace_offer() {
 }
 
 _inspace_flags() {
-    local settings="--mode --handshake --prefer --layout --options --only --except --log --require"
+    local settings="--mode --handshake --prefer --layout --options --only --except --log --require
+        --encrypt --peers --verify-end --force"
 
     case $1 in
     "") echo --version ;;
-    run) echo "$settings" ;;
+    run | systemd-run) echo "$settings" ;;
     service) echo "$settings --user" ;;
     whitelist) echo --state --all ;;
     peers) echo --from --nat ;;
@@ -28,9 +29,10 @@ _inspace_value() {
     --handshake) _inspace_offer "implicit explicit" ;;
     --prefer) _inspace_offer "latency space" ;;
     --layout) _inspace_offer "head tail" ;;
+    --encrypt) _inspace_offer "off try require trusted" ;;
     --state) _inspace_offer "upgraded legacy blocked unsafe" ;;
     --socket | --log) _filedir ;;
-    --options | --only | --except | --count | --from) ;;
+    --options | --only | --except | --peers | --count | --from) ;;
     *) return 1 ;;
     esac
 }
@@ -43,6 +45,7 @@ _inspace_operand() {
     case $1/$2 in
     /) _inspace_offer "status run systemd-run service whitelist connections watch probe doctor
         key peers forward" ;;
+    doctor/*) mapfile -t COMPREPLY < <(compgen -c -- "$cur") ;;
     service/) _inspace_offer "enable disable" ;;
     service/*) _inspace_offer "$(_inspace_services)" ;;
     peers/) _inspace_offer "list add remove" ;;
@@ -83,7 +86,7 @@ _inspace() {
     done
 
     COMPREPLY=()
-    if _inspace_value "$prev" || [[ $verb == systemd-run ]]; then
+    if _inspace_value "$prev"; then
         return
     elif [[ $cur == -* ]]; then
         _inspace_offer "$(_inspace_flags "$verb")"

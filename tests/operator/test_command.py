@@ -22,6 +22,12 @@ def test_help_lists_each_verb_and_each_verb_has_examples(net):
         assert re.search(rf"Examples?:\n.*inspace {verb}", host.inspace(verb, "--help").text, re.S)
 
 
+def test_help_and_version_work_as_verbs_too(net):
+    host = net.host("host")
+    for words, flags in ("help", "--help"), ("help run", "run --help"), ("version", "--version"):
+        assert host.inspace(*words.split()).text == host.inspace(*flags.split()).text != ""
+
+
 def test_no_verb_shows_the_status(console):
     version = re.fullmatch(r"inspace (\d+\.\d+\.\d+)\n", console.host.inspace("--version").text)[1]
     assert f"inspaced {version}, pid {console.host.daemon.pid}" in console.host.inspace().text

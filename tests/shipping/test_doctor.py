@@ -3,6 +3,8 @@
 import json
 import shutil
 
+import pytest
+
 from harness import build, wait_until
 
 
@@ -18,7 +20,8 @@ def examine(host, program=build.CLI, prefix=(), **how):
 def test_a_host_with_a_daemon_is_well(net):
     host = net.host("host", daemon=True)
     findings, failed = examine(host)
-    assert list(findings) == ["kernel", "capabilities", "daemon", "group", "library", "settings"]
+    assert list(findings) == ["kernel", "capabilities", "daemon", "self-test", "configuration",
+                              "group", "library", "settings", "connection"]
     assert not failed and findings["capabilities"]["result"] == "ok"
     assert f"answers on {host.socket_path}" in host.inspace("doctor").text
 
@@ -52,3 +55,67 @@ def test_a_missing_library_and_a_malformed_variable_fail(net):
                                env={"INSPACE_PREFER": "speed"})
     assert failed == {"library", "settings"}
     assert "latency, space" in findings["settings"]["remedy"]
+
+
+def test_it_makes_a_real_upgraded_connection_and_leaves_no_entry(net):
+    host = net.host("host", daemon=True)
+    capture = host.capture("lo")
+    findings, _ = examine(host, env={"INSPACE_EXCEPT": "127.0.0.0/8"})
+    assert findings["connection"]["result"] == findings["self-test"]["result"] == "ok"
+    assert capture.wait(kind="SYN/ACK-U")
+    assert json.loads(host.inspace("whitelist", "--json").text) == []
+
+
+@pytest.mark.parametrize("rule, cause", [
+    ("tcp flags & (syn | ack) == syn reject with tcp reset", "failed at connect"),
+    ("tcp flags & (syn | psh) == psh reject with tcp reset", "failed at client-data"),
+])
+def test_it_names_the_step_at_which_that_connection_fails(net, rule, cause):
+    host = net.host("host", daemon=True)
+    host.nft(f"""table inet wall {{ chain in {{
+        type filter hook prerouting priority 0; ip daddr 127.73.83.1 {rule}; }}; }}""")
+    findings, failed = examine(host)
+    assert failed == {"connection"} and cause in findings["connection"]["detail"]
+
+
+def test_a_library_that_does_not_load_fails(net):
+    host = net.host("host", daemon=True)
+    (host.directory / "libinspace.so").write_text("damaged")
+    findings, failed = examine(host, shutil.copy(build.CLI, host.directory))
+    assert failed == {"connection"} and "failed at load" in findings["connection"]["detail"]
+
+
+def test_it_reports_the_daemons_own_check(net):
+    host = net.host("host", daemon=False)
+    host.configure("link set lo down")
+    host.start_daemon()
+    findings, failed = examine(host)
+    assert "self-test" in failed and "failed at loopback" in findings["self-test"]["detail"]
+
+
+def test_a_daemon_in_another_namespace_fails(net):
+    host, container = net.host("host", daemon=True), net.host("container", daemon=False)
+    findings, failed = examine(container, env={"INSPACE_SOCKET": host.socket_path})
+    assert failed == {"daemon", "connection"}
+    assert "another network namespace" in findings["daemon"]["detail"]
+    assert "other-namespace" in findings["connection"]["detail"]
+
+
+def test_a_typo_in_the_daemons_file_fails_before_any_reload(net):
+    host = net.host("host", daemon=True)
+    host.config_path.write_text("exlude = :25\n")
+    findings, failed = examine(host)
+    assert failed == {"configuration"} and ":1: 'exlude'" in findings["configuration"]["detail"]
+
+
+@pytest.mark.parametrize("name, value, question", [
+    ("INSPACE_OPTION", "200:00", "did you mean INSPACE_OPTIONS?"),
+    ("inspace_log", "x", "did you mean INSPACE_LOG?"),
+    ("INNERSPACE_MODE", "on", "did you mean INSPACE_MODE?"),
+    ("INSPACE_EXCEPT", ":25, ::1:8080", "write [::1]:8080 for a port"),
+])
+def test_near_misses_are_questioned_here_and_by_run(net, name, value, question):
+    host = net.host("host", daemon=True)
+    findings, failed = examine(host, env={name: value})
+    assert not failed and question in findings["settings"]["detail"]
+    assert question in host.inspace("run", "true", env={name: value}).error_text

@@ -81,7 +81,7 @@ def complete(request, tmp_path):
 def test_completion_offers_exactly_the_verbs_and_flags_of_help(complete):
     assert complete("inspace ") == verbs()
     assert complete("inspace --") == flags(build.CLI)
-    for verb in verbs() - {"systemd-run"}:
+    for verb in verbs():
         assert complete(f"inspace {verb} --") == flags(build.CLI, verb), verb
 
 
@@ -109,7 +109,7 @@ def test_the_daemons_page_has_every_flag_and_key():
 
 
 def test_the_overview_has_every_variable_and_socket_option():
-    names = re.findall(r"INSPACE_[A-Z]+", output_of(build.CLI, "run", "--help"))
+    names = re.findall(r"INSPACE_[A-Z_]+", output_of(build.CLI, "run", "--help"))
     names += re.findall(r"#define (INSPACE_\w+) \d+ ",
                         (build.SOURCE / "include/inspace.h").read_text())
     assert "INSPACE_INFO" in names and not missing(names, manual("inspace.7"))

@@ -1,5 +1,6 @@
 """inspace run: the environment that it builds, its warnings, and its private daemon."""
 
+import json
 import os
 import shutil
 import signal
@@ -12,6 +13,17 @@ import pytest
 from harness import assert_upgraded, build, wait_until
 
 NOBODY = 65534
+ECHO = """
+    #include <arpa/inet.h>
+    #include <unistd.h>
+    int main(void) {
+        struct sockaddr_in at = {AF_INET, htons(80), {htonl(INADDR_LOOPBACK)}};
+        int listener = socket(AF_INET, SOCK_STREAM, 0), client = socket(AF_INET, SOCK_STREAM, 0);
+        char text[5];
+        return bind(listener, (void *)&at, sizeof at) || listen(listener, 1) ||
+               connect(client, (void *)&at, sizeof at) || write(client, "hello", 5) != 5 ||
+               read(accept(listener, 0, 0), text, 5) != 5 || write(1, text, 5) != 5;
+    }"""
 
 
 def environment_of(host, *flags, program=build.CLI, **how):
@@ -27,8 +39,8 @@ def copy_build(directory):
     return directory / "cli/inspace"
 
 
-def compile_program(path, *flags, source="int main(void) { return 0; }"):
-    subprocess.run(["cc", "-xc", "-", "-o", path, *flags], input=source, text=True, check=True)
+def compile_program(path, *flags, source="int main(void) { return 0; }", compiler="cc"):
+    subprocess.run([compiler, "-xc", "-", "-o", path, *flags], input=source, text=True, check=True)
     return path
 
 
@@ -50,17 +62,20 @@ def test_each_variable_has_a_flag(host):
         host, "--mode=auto", "--handshake=explicit", "--prefer=space", "--layout=tail",
         "--options=254.1a2b:c0ffee", "--only=10.0.0.0/8", "--only=:80", "--except=:443",
         "--require", "--log=my log", "--socket=inspaced.sock",
+        "--encrypt=trusted", "--peers=db1", "--peers=backup@db2", "--verify-end",
         env={"INSPACE_MODE": "off", "INSPACE_SOCKET": None})
     assert {name: value for name, value in variables.items() if "INSPACE_" in name} == {
         "INSPACE_MODE": "auto", "INSPACE_HANDSHAKE": "explicit", "INSPACE_PREFER": "space",
         "INSPACE_LAYOUT": "tail", "INSPACE_OPTIONS": "254.1a2b:c0ffee",
         "INSPACE_ONLY": "10.0.0.0/8,:80", "INSPACE_EXCEPT": ":443", "INSPACE_REQUIRE": "1",
         "INSPACE_LOG": f"{host.directory}/my log", "INSPACE_SOCKET": str(host.socket_path),
+        "INSPACE_ENCRYPT": "trusted", "INSPACE_PEERS": "db1,backup@db2", "INSPACE_VERIFY_END": "1",
     }
 
 
 @pytest.mark.parametrize("flag, value, valid", [
     ("--mode", "fast", "handshake"), ("--options", "254:xyz", "KIND"), ("--only", "10/99", "NET"),
+    ("--encrypt", "requir", "trusted"), ("--peers", "a b", "NAME"), ("--peers", "", "NAME"),
 ])
 def test_a_malformed_flag_runs_nothing(host, flag, value, valid):
     result = host.inspace("run", flag, value, "echo", "ran", check=False)
@@ -71,6 +86,22 @@ def test_a_malformed_flag_runs_nothing(host, flag, value, valid):
 def test_an_existing_preload_is_kept_and_the_library_added_once(host):
     nested = environment_of(host, "--", build.CLI, "run", env={"LD_PRELOAD": "libm.so.6"})
     assert nested["LD_PRELOAD"] == f"libm.so.6:{build.LIBRARY}"
+
+
+def test_the_library_follows_other_wrappers_and_replaces_another_copy(host):
+    variables = environment_of(host, env={"LD_PRELOAD": "/gone/libinspace.so libm.so.6"})
+    assert variables["LD_PRELOAD"] == f"libm.so.6:{build.LIBRARY}"
+
+
+@pytest.mark.parametrize("parent", [[], ["sh", "-c", '"$@"; exit', "sh"]], ids=["itself", "child"])
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_a_program_under_addresssanitizer_is_upgraded(host, compiler, parent):
+    program = compile_program(host.directory / "sanitized", "-fsanitize=address", source=ECHO,
+                              compiler=compiler)
+    result = host.inspace("run", "--require", *parent, program,
+                          env={"ASAN_OPTIONS": "exitcode=9"})
+    assert (result.text, result.error_text) == ("hello", "")
+    assert [host.log.events(end)[0]["outcome"] for end in ("connect", "accept")] == ["upgraded"] * 2
 
 
 @pytest.mark.parametrize("name", ["moved", "with space"])
@@ -112,6 +143,36 @@ def test_a_static_program_gets_a_warning_and_runs(host, flags):
     script.write_text(f"#!{program}\n")
     script.chmod(0o755)
     assert f"its interpreter {program} is static" in host.inspace("run", script).error_text
+
+
+@pytest.mark.parametrize("flags, env", [
+    (["--require"], {}), ([], {"INSPACE_REQUIRE": "true"}), ([], {"INSPACE_REQUIRE": "ture"}),
+    (["--encrypt=require", "--force"], {}), (["--peers=db", "--mode=off"], {}),
+])
+def test_a_program_that_cannot_meet_a_requirement_is_not_run(host, flags, env):
+    program = compile_program(host.directory / "static", "-static",
+                              source='int puts(const char *); int main(void) { puts("ran"); }')
+    result = host.inspace("run", *flags, program, env=env, check=False)
+    assert (result.returncode, result.text) == (126, "")
+    assert f"refused: {program} is statically linked" in result.error_text
+
+
+def test_a_refused_connect_is_explained_once_without_a_log(host):
+    host.listen(80)
+    result = host.inspace("run", "--require", "bash", "-c", """
+        for port in 80 80 81; do : >/dev/tcp/127.0.0.1/$port; done; true""",
+                          env={"INSPACE_LOG": None})
+    assert [line for line in result.error_text.splitlines() if line.startswith("inspace")] == [
+        "inspace: refused a connection with 127.0.0.1:80: "
+        "the server answered the SYN-U as an ordinary SYN (legacy)"]
+
+
+@pytest.mark.parametrize("name", ["stdout", "-"])
+def test_the_log_can_go_to_standard_output(host, name):
+    host.listen(80)
+    result = host.inspace("run", "--log", name, "nc", "-z", "127.0.0.1", "80")
+    assert json.loads(result.text)["reason"] == "legacy"
+    assert not (host.directory / name).exists()
 
 
 def test_a_go_program_gets_a_warning(host):
@@ -166,6 +227,46 @@ def test_a_private_daemon_serves_what_the_command_leaves_running(net, scratch):
     assert client.inspace("run", "socat", "-u", f"TCP:{server.endpoint(80)}", "-").text == "late\n"
     assert_upgraded(client, server, count=1)
     wait_until(lambda: not any(scratch.iterdir()), "the private daemon to go")
+
+
+def test_a_private_daemon_serves_a_process_that_has_set_its_title(net, scratch):
+    client, server = net.pair(daemons=False)
+    server.start_daemon()
+    server.start(["socat", "TCP-LISTEN:80", "SYSTEM:echo late"], wrapped=True).wait_listening(80)
+
+    # The title goes over the environment. Each generation leaves the next one behind.
+    client.inspace("run", "perl", "-MIO::Socket", "-e", f"""
+        $0 = "x";
+        for (1 .. 200) {{ exit if fork }}
+        select undef, undef, undef, 0.3;
+        open my $out, ">", "heard";
+        print $out IO::Socket::INET->new("{server.endpoint(80)}")->getline""",
+                   env={"TMPDIR": scratch})
+    wait_until(lambda: not any(scratch.iterdir()), "the private daemon to go")
+    assert_upgraded(client, server, count=1)
+    assert (client.directory / "heard").read_text() == "late\n"
+
+
+def test_a_container_with_two_capabilities_gets_a_daemon_of_its_own(net, scratch):
+    container, server = net.pair(daemons=False)
+    server.start_daemon()
+    server.start(["socat", "TCP-LISTEN:80,fork", "SYSTEM:echo hello"],
+                 wrapped=True).wait_listening(80)
+
+    def inside(capabilities, *command):
+        return container.run(
+            ["unshare", "--pid", "--fork", "--mount-proc", "setpriv",
+             f"--bounding-set=-all,{capabilities}", build.CLI, "run", *command],
+            env={"INSPACE_SOCKET": server.socket_path, "TMPDIR": scratch})
+
+    fetch = ["socat", "-u", f"TCP:{server.endpoint(80)}", "-"]
+    result = inside("+net_raw,+net_admin", *fetch)
+    assert (result.text, result.error_text) == ("hello\n", "")
+    assert_upgraded(container, server, count=1)
+    inside("+net_raw,+net_admin", build.CLI, "doctor")
+
+    warning = inside("+net_raw", *fetch).error_text
+    assert "serves another network namespace" in warning and "CAP_NET_ADMIN" in warning
 
 
 def test_a_private_daemon_is_unseen_and_goes_when_the_command_is_killed(net, scratch):

@@ -3,10 +3,11 @@
  * command's own. The daemon therefore belongs to a *keeper*: a detached process that the command
  * never sees as a child, and that holds none of its descriptors.
  */
-#include "cli/private_daemon.h"
+#include "cli/wrap/private_daemon.h"
 
 #include "cli/cli.h"
 #include "cli/host.h"
+#include "cli/wrap/heirs.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -32,6 +33,7 @@ struct keeper {
     const char *program;
     const char *directory;
     const char *socket_path;
+    struct heirs heirs;
     int command; /* a pidfd */
     int report;  /* to `run`: closed when the daemon is ready, after a message if it never is */
     int signals; /* readable when the daemon has died or we are told to stop */
@@ -45,48 +47,13 @@ static bool wait_undisturbed(const struct keeper *keeper, int fd, int timeout_ms
     return poll(fds, G_N_ELEMENTS(fds), timeout_ms) >= 0 && !fds[0].revents;
 }
 
-static unsigned count_in_file(const char *path, const char *text, size_t text_size)
-{
-    g_autofree char *contents = NULL;
-    gsize size = 0;
-    unsigned count = 0;
-
-    if (!g_file_get_contents(path, &contents, &size, NULL))
-        return 0;
-    for (const char *at = contents;
-         (at = memmem(at, size - (size_t)(at - contents), text, text_size)); at++)
-        count++;
-    return count;
-}
-
-/* The daemon's end of each session is listed under the same path as its listener. */
-static bool has_sessions(const struct keeper *keeper)
-{
-    return count_in_file("/proc/net/unix", keeper->socket_path, strlen(keeper->socket_path)) > 1;
-}
-
-/* Whether the command has left behind a process that may yet open a session. */
-static bool has_heirs(const struct keeper *keeper)
-{
-    g_autofree char *setting = g_strconcat("INSPACE_SOCKET=", keeper->socket_path, NULL);
-    g_autoptr(GDir) processes = g_dir_open("/proc", 0, NULL);
-
-    for (const char *name; processes && (name = g_dir_read_name(processes));) {
-        g_autofree char *path = g_build_filename("/proc", name, "environ", NULL);
-
-        if (g_ascii_isdigit(*name) && count_in_file(path, setting, strlen(setting) + 1) > 0)
-            return true;
-    }
-    return false;
-}
-
 static void wait_until_unused(const struct keeper *keeper)
 {
     int pause_ms = FIRST_PAUSE_MS;
 
     if (!wait_undisturbed(keeper, keeper->command, -1))
         return;
-    while ((has_sessions(keeper) || has_heirs(keeper)) && wait_undisturbed(keeper, -1, pause_ms))
+    while (heirs_remain(&keeper->heirs) && wait_undisturbed(keeper, -1, pause_ms))
         pause_ms = MIN(pause_ms * 2, LONGEST_PAUSE_MS);
 }
 
@@ -234,13 +201,16 @@ char *private_daemon_start(void)
         .program = program,
         .directory = directory,
         .socket_path = socket_path,
+        .heirs = heirs_of(socket_path),
         .command = (int)syscall(SYS_pidfd_open, getpid(), 0),
     };
     g_autofree char *problem = launch(&keeper);
 
     close(keeper.command);
-    if (host_try_daemon(socket_path) == 0)
+    if (host_try_daemon(socket_path) == 0) {
+        heirs_mark_self(&keeper.heirs);
         return g_steal_pointer(&socket_path);
+    }
     cli_warn("cannot start a private daemon: %s", problem);
     remove_directory(directory);
     return NULL;

@@ -1,0 +1,8 @@
+cli_sources += files(
+  'caller.c',
+  'connection.c',
+  'daemon.c',
+  'doctor.c',
+  'finding.c',
+  'round_trip.c',
+)

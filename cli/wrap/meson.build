@@ -1,0 +1,12 @@
+cli_sources += files(
+  'command.c',
+  'environment.c',
+  'flags.c',
+  'heirs.c',
+  'manager.c',
+  'private_daemon.c',
+  'run.c',
+  'service.c',
+  'systemd_run.c',
+  'unit.c',
+)
