@@ -159,8 +159,9 @@ def test_a_program_that_cannot_meet_a_requirement_is_not_run(host, flags, env):
 
 def test_a_refused_connect_is_explained_once_without_a_log(host):
     host.listen(80)
+    host.listen(81)
     result = host.inspace("run", "--require", "bash", "-c", """
-        for port in 80 80 81; do : >/dev/tcp/127.0.0.1/$port; done; true""",
+        for port in 80 81 82; do : >/dev/tcp/127.0.0.1/$port; done; true""",
                           env={"INSPACE_LOG": None})
     assert [line for line in result.error_text.splitlines() if line.startswith("inspace")] == [
         "inspace: refused a connection with 127.0.0.1:80: "
