@@ -121,6 +121,19 @@ size_t loaded_find(const struct link_map *object, const char *name, size_t previ
     return 0;
 }
 
+bool loaded_defines(const struct link_map *object, const char *name)
+{
+    const uint32_t *table = loaded_table(object, DT_HASH); /* its second word counts the symbols */
+    const ElfW(Sym) *symbols = loaded_table(object, DT_SYMTAB);
+
+    if (loaded_entry(object, DT_GNU_HASH))
+        return loaded_find(object, name, 0) != 0;
+    for (size_t i = 1; table && symbols && i < table[1]; i++)
+        if (symbols[i].st_shndx != SHN_UNDEF && is_named(object, symbols[i].st_name, name))
+            return true;
+    return false;
+}
+
 void *loaded_function(const struct link_map *object, const char *name)
 {
     const ElfW(Sym) *symbols = loaded_table(object, DT_SYMTAB);

@@ -27,6 +27,9 @@ size_t loaded_symbol_count(const struct link_map *object);
 /* The index of the next version of `name` after index `previous`, or 0. Start with 0. */
 size_t loaded_find(const struct link_map *object, const char *name, size_t previous);
 
+/* This one can also do with the older kind of hash table. */
+bool loaded_defines(const struct link_map *object, const char *name);
+
 /* The default version of a function that the object defines, or NULL. */
 void *loaded_function(const struct link_map *object, const char *name);
 

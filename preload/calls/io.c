@@ -188,6 +188,8 @@ ssize_t io_send(struct sending *call, const struct sockaddr *address, socklen_t 
     call->sleeper = sleeper_begin(SO_SNDTIMEO);
     if ((call->flags & MSG_FASTOPEN) && address)
         result = sock_connect(call->sock, call->fd, address, size, true);
+    else if ((call->flags & MSG_FASTOPEN) && sock_phase(call->sock) == PHASE_UPGRADED)
+        result = -EISCONN;
     if (result == 0)
         result = send_any(call);
     result = unless_stale(call->fd, call->sock, result);

@@ -12,11 +12,15 @@ enum {
     CALL_SIZE_MAX = 0x7FFFF000,
 };
 
-static bool is_pipe(int fd)
+#define SPLICE_FLAGS (SPLICE_F_MOVE | SPLICE_F_NONBLOCK | SPLICE_F_MORE | SPLICE_F_GIFT)
+
+/* `other_end` is the access mode that will not do. */
+static bool is_pipe(int fd, int other_end)
 {
     struct stat status;
 
-    return kernel(fstat, fd, &status) == 0 && S_ISFIFO(status.st_mode);
+    return kernel(fstat, fd, &status) == 0 && S_ISFIFO(status.st_mode) &&
+           (kernel(fcntl, fd, F_GETFL) & O_ACCMODE) != other_end;
 }
 
 static int wait_for_pipe(int fd, short events, unsigned flags)
@@ -49,7 +53,8 @@ ssize_t io_splice(int from, off_t *from_offset, int to, off_t *to_offset, size_t
     bool sending = table_intercepts(to);
 
     /* The kernel refuses these, or has nothing to do. */
-    if (from_offset || to_offset || size == 0 || !is_pipe(sending ? from : to))
+    if (from_offset || to_offset || size == 0 || (flags & ~SPLICE_FLAGS) ||
+        !(sending ? is_pipe(from, O_WRONLY) : is_pipe(to, O_RDONLY)))
         return PASS;
     if (!sending)
         return receive_to_pipe(from, to, size, flags);
@@ -76,7 +81,7 @@ static ssize_t size_left(int fd, const off_t *offset, size_t size)
 
     off_t start = offset ? *offset : kernel(lseek, fd, 0, SEEK_CUR);
     if (start < 0)
-        return -EINVAL;
+        return offset ? -EINVAL : start;
     return start >= status.st_size ? 0 : (ssize_t)size_min(size, (size_t)(status.st_size - start));
 }
 
@@ -89,5 +94,8 @@ ssize_t io_sendfile(int to, int from, off_t *offset, size_t size)
     struct wire_file file = {.fd = from, .offset = offset};
     struct sending call = {.fd = to, .size = (size_t)left, .file = &file};
 
-    return left <= 0 ? left : io_send(&call, NULL, 0);
+    /* With nothing to send, the kernel still has its say on both descriptors. */
+    if (left == 0)
+        return kernel(sendfile, to, from, offset, 0);
+    return left < 0 ? left : io_send(&call, NULL, 0);
 }

@@ -37,5 +37,9 @@ _Noreturn void __chk_fail(void);
 /* The order of our constructors. That of library.c comes after them. */
 enum {
     START_REDIRECT = 101,
-    START_CHECKS,
+    START_STDIO,
+    START_GO,
 };
+
+/* Another copy of the library has this process, and this one gets no calls. */
+extern bool library_is_spare;

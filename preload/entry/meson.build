@@ -1,8 +1,12 @@
 preload_entry_sources = files(
+  'bypass.c',
   'descriptor.c',
   'exec.c',
+  'flags.c',
+  'go.c',
   'read.c',
   'redirect.c',
+  'retreat.c',
   'signal.c',
   'socket.c',
   'stdio.c',

@@ -1,8 +1,10 @@
 #include "preload/base/sys.h"
 #include "preload/calls/io.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/flags.h"
 #include "preload/library.h"
 #include "preload/share/rights.h"
+#include "preload/stream/fault.h"
 
 #include <limits.h>
 #include <unistd.h>
@@ -32,9 +34,10 @@ EXPORT ssize_t readv(int fd, const struct iovec *pieces, int count)
 /* At any other offset, a socket is ESPIPE. */
 EXPORT ssize_t preadv2(int fd, const struct iovec *pieces, int count, off_t offset, int flags)
 {
-    bool ours = offset == -1 && table_intercepts(fd);
+    bool moves = offset == -1 && table_intercepts(fd) && span_measure(pieces, (size_t)count) > 0;
+    int ours = moves ? rw_flags_for_reading(flags) : PASS;
 
-    return OR_PASS(ours ? io_readv(fd, pieces, count, flags & RWF_NOWAIT ? MSG_DONTWAIT : 0) : PASS,
+    return OR_PASS(ours < 0 ? ours : io_readv(fd, pieces, count, ours),
                    REAL(preadv2)(fd, pieces, count, offset, flags));
 }
 EXPORT_ALIAS(preadv64v2, preadv2);
@@ -43,7 +46,8 @@ APART static ssize_t receive(int fd, void *buffer, size_t size, int flags)
 {
     struct iovec piece = {buffer, size_min(size, INT_MAX)};
 
-    return io_recvmsg(fd, &(struct msghdr){.msg_iov = &piece, .msg_iovlen = 1}, flags);
+    return io_recvmsg(fd, &(struct msghdr){.msg_iov = &piece, .msg_iovlen = 1},
+                      flags & ~MSG_CMSG_COMPAT);
 }
 
 EXPORT ssize_t recv(int fd, void *buffer, size_t size, int flags)
@@ -53,13 +57,22 @@ EXPORT ssize_t recv(int fd, void *buffer, size_t size, int flags)
 }
 EXPORT_ALIAS(__recv, recv);
 
+/* TCP names no sender. The kernel looks at this argument only after it has taken the data. */
+static int give_no_address(socklen_t *size)
+{
+    if (!size || *size > INT_MAX)
+        return size ? -EINVAL : -EFAULT;
+    *size = 0;
+    return 0;
+}
+
 EXPORT ssize_t recvfrom(int fd, void *buffer, size_t size, int flags, __SOCKADDR_ARG address,
                         socklen_t *address_size)
 {
     ssize_t result = table_intercepts(fd) ? receive(fd, buffer, size, flags) : PASS;
 
-    if (result >= 0 && address.__sockaddr__ && address_size)
-        *address_size = 0;
+    if (result >= 0 && address.__sockaddr__)
+        result = give_no_address(address_size) ?: result;
     return OR_PASS(result, REAL(recvfrom)(fd, buffer, size, flags, address, address_size));
 }
 
@@ -73,7 +86,8 @@ static void note_control(struct msghdr *message, int flags)
 
 EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
 {
-    ssize_t result = table_intercepts(fd) ? io_recvmsg(fd, message, flags) : PASS;
+    bool ours = table_intercepts(fd) && !message_is_refused(message, flags);
+    ssize_t result = ours ? io_recvmsg(fd, message, flags) : PASS;
 
     if (result != PASS)
         return to_libc(result);
@@ -83,18 +97,38 @@ EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
     return result;
 }
 
-/* As in the kernel, the timeout is looked at only between messages. */
-static int receive_many(int fd, struct mmsghdr *messages, unsigned count, int flags,
-                        struct timespec *timeout)
+/* Asked for no messages, the kernel checks the arguments, and gives an error ahead of any data. */
+static int error_before_messages(struct sock *sock, int fd, int flags, struct timespec *timeout)
 {
+    int result = (int)kernel(recvmmsg, fd, NULL, 0, flags, timeout);
+
+    if (result == 0 && !(flags & MSG_ERRQUEUE))
+        result = -sock_take_error(sock);
+    if (result < 0 && sock_phase(sock) == PHASE_UPGRADED && poll_now(fd, 0) & POLLHUP)
+        stream_note_end(sock);
+    return result;
+}
+
+/* As in the kernel, the timeout is looked at only between messages. */
+static int receive_many(struct sock *sock, int fd, struct mmsghdr *messages, unsigned count,
+                        int flags, struct timespec *timeout)
+{
+    int error = error_before_messages(sock, fd, flags, timeout);
+
+    if (error)
+        return error;
+
     int64_t deadline = deadline_after(timeout);
     unsigned done = 0;
-
     while (done < count && done < IOV_MAX) {
         ssize_t size = CAUGHT(recvmsg(fd, &messages[done].msg_hdr, flags & ~MSG_WAITFORONE));
 
-        if (size < 0)
-            return done > 0 ? (int)done : (int)size;
+        if (size < 0 && done == 0)
+            return (int)size;
+        if (size < 0) {
+            stream_keep_error(sock, size);
+            break;
+        }
         messages[done++].msg_len = (unsigned)size;
         flags |= flags & MSG_WAITFORONE ? MSG_DONTWAIT : 0;
         if (timeout)
@@ -108,8 +142,12 @@ static int receive_many(int fd, struct mmsghdr *messages, unsigned count, int fl
 EXPORT int recvmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags,
                     struct timespec *timeout)
 {
-    if (table_intercepts(fd))
-        return (int)to_libc(receive_many(fd, messages, count, flags, timeout));
+    ssize_t result = messages && table_intercepts(fd)
+                         ? WITH_SOCK(fd, receive_many(sock, fd, messages, count, flags, timeout))
+                         : PASS;
+
+    if (result != PASS)
+        return (int)to_libc(result);
 
     int received = REAL(recvmmsg)(fd, messages, count, flags, timeout);
     for (int i = 0; i < received; i++)

@@ -15,6 +15,7 @@
  */
 #include "preload/base/loaded.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/retreat.h"
 #include "preload/state/obstacle.h"
 
 #include <gnu/lib-names.h>
@@ -29,6 +30,8 @@ struct symbols {
     ElfW(Sym) * copy;
     size_t count;
 };
+
+bool library_is_spare;
 
 static size_t size_of(const struct symbols *symbols)
 {
@@ -70,8 +73,7 @@ static bool plan(const struct symbols *ours, size_t index, const struct symbols 
         libc->copy[i].st_value = ours->object->l_addr + symbol->st_value - libc->object->l_addr;
 
     void *next = REAL(dlsym)(RTLD_NEXT, name);
-    if (!next ||
-        (next == loaded_function(libc->object, name) && !loaded_after(ours->object, OWN_SONAME)))
+    if (!next || (next == loaded_function(libc->object, name) && !library_is_spare))
         return false;
     ours->copy[index].st_value = (uintptr_t)next - ours->object->l_addr;
     return true;
@@ -128,11 +130,8 @@ static bool redirect(const struct link_map *self, const struct link_map *libc_ob
     for (size_t i = 0; i < ours.count; i++)
         has_wrapper |= plan(&ours, i, &libc);
 
-    /* A second copy of the library has started before us, and can have all the calls. */
-    if (loaded_after(self, OWN_SONAME)) {
-        step_aside(&ours);
-        return false;
-    }
+    if (library_is_spare)
+        return step_aside(&ours);
     if (!has_wrapper)
         return use_table(&libc, libc.copy);
     if (!started_first(self) || !use_table(&libc, libc.copy))
@@ -154,9 +153,12 @@ __attribute__((constructor(START_REDIRECT))) static void load(int count, char **
     /* libc's own constructor, which does the same, has yet to run. */
     if (!environ)
         environ = environment;
+    library_is_spare = libc && loaded_after(self, OWN_SONAME);
+    if (library_is_spare)
+        obstacle_set(REASON_OFF);
     real_resolve_in(libc);
     if (!libc || !redirect(self, libc)) {
         real_resolve_in(NULL);
-        obstacle_set(REASON_LIBC_BYPASSED);
+        retreat(REASON_LIBC_BYPASSED);
     }
 }

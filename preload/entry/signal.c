@@ -1,10 +1,12 @@
 #include "preload/base/signals.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/go.h"
 
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations" /* sigset */
 
 EXPORT int sigaction(int number, const struct sigaction *action, struct sigaction *old)
 {
+    go_notice_handler(number, action);
     return (int)to_libc(signals_change(number, action, old));
 }
 EXPORT_ALIAS(__sigaction, sigaction);

@@ -6,7 +6,7 @@
 #include "preload/base/loaded.h"
 #include "preload/calls/close.h"
 #include "preload/entry/entry.h"
-#include "preload/state/obstacle.h"
+#include "preload/entry/retreat.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -79,10 +79,10 @@ static bool join_table(const char *name)
            replace(table, (void *)REAL(_IO_file_close), (void *)stream_close);
 }
 
-__attribute__((constructor(START_CHECKS))) static void join_tables(void)
+__attribute__((constructor(START_STDIO))) static void join_tables(void)
 {
-    if (!join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps"))
-        obstacle_set(REASON_LIBC_BYPASSED);
+    if (!library_is_spare && (!join_table("_IO_file_jumps") || !join_table("_IO_wfile_jumps")))
+        retreat(REASON_LIBC_BYPASSED);
 }
 
 /* Until stderr has been used, the real one writes to a duplicate that we never hear of. */

@@ -1,10 +1,14 @@
 /* The ways round libc's wrappers: syscall, clone, io_uring and sandboxes. */
 #include "preload/base/process.h"
+#include "preload/base/sys.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/flags.h"
 #include "preload/library.h"
+#include "preload/ready/poll.h"
 #include "preload/state/config.h"
 
 #include <fcntl.h>
+#include <linux/aio_abi.h>
 #include <linux/sched.h>
 #include <linux/seccomp.h>
 #include <poll.h>
@@ -249,16 +253,43 @@ static long starting(long number, const union argument *a)
     }
 }
 
+/* The kernel refuses a signal mask of any size but its own. */
+static bool is_mask(const union argument pointer_and_size[2])
+{
+    return !pointer_and_size[0].pointer || pointer_and_size[1].size == sizeof(uint64_t);
+}
+
+/* Unlike libc's functions, these two system calls leave in the timeout what is left of it. */
+static long counting_down(long number, const union argument *a)
+{
+    static const union argument no_mask[2];
+    const union argument *mask = number == SYS_ppoll ? &a[3] : a[5].pointer ?: no_mask;
+    struct timespec *timeout = number == SYS_ppoll ? a[2].pointer : a[4].pointer;
+    fd_set *const sets[] = {a[1].pointer, a[2].pointer, a[3].pointer};
+    bool ours = number == SYS_ppoll ? poll_needs_us(a[0].pointer, a[1].bits)
+                                    : select_needs_us(a[0].integer, sets);
+
+    if (!ours || !is_mask(mask) || !timeout_is_valid(timeout))
+        return PASS;
+
+    int64_t deadline = deadline_after(timeout);
+    int result = number == SYS_ppoll ? poll_ours(a[0].pointer, a[1].bits, deadline, mask->pointer)
+                                     : select_ours(a[0].integer, sets, deadline, mask->pointer);
+    if (timeout && deadline != NEVER)
+        *timeout = time_until(deadline);
+    return to_libc(result);
+}
+
 static long waiting(long number, const union argument *a)
 {
     int fd = a[0].integer;
 
+    if ((number == SYS_epoll_pwait || number == SYS_epoll_pwait2) && !is_mask(&a[4]))
+        return PASS;
     switch (number) {
     case SYS_ppoll:
-        return ppoll(a[0].pointer, a[1].bits, a[2].pointer, a[3].pointer);
     case SYS_pselect6:
-        return pselect(fd, a[1].pointer, a[2].pointer, a[3].pointer, a[4].pointer,
-                       a[5].pointer ? *(sigset_t **)a[5].pointer : NULL);
+        return counting_down(number, a);
     case SYS_epoll_create1:
         return epoll_create1(fd);
     case SYS_epoll_ctl:
@@ -282,6 +313,18 @@ static long waiting(long number, const union argument *a)
     }
 }
 
+/* Linux AIO would carry frames. As with any bad request, those before it are submitted. */
+static long submitting(const union argument *a)
+{
+    struct iocb *const *requests = a[2].pointer;
+
+    for (long i = 0; requests && i < a[1].number && requests[i]; i++)
+        if (requests[i]->aio_lio_opcode != IOCB_CMD_POLL &&
+            table_intercepts((int)requests[i]->aio_fildes))
+            return to_libc(i == 0 ? -EOPNOTSUPP : kernel(io_submit, a[0].number, i, requests));
+    return PASS;
+}
+
 EXPORT long syscall(long number, ...)
 {
     union argument a[ARGUMENT_COUNT];
@@ -299,7 +342,7 @@ EXPORT long syscall(long number, ...)
     if (result == PASS)
         result = waiting(number, a);
     if (result == PASS)
-        result = starting(number, a);
+        result = number == SYS_io_submit ? submitting(a) : starting(number, a);
     if (result != PASS)
         return result;
 

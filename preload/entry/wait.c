@@ -1,5 +1,6 @@
 #include "preload/base/sys.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/flags.h"
 #include "preload/ready/epoll.h"
 #include "preload/ready/poll.h"
 #include "preload/ready/watch.h"
@@ -7,12 +8,6 @@
 EXPORT int __poll_chk(struct pollfd *entries, nfds_t count, int timeout, size_t capacity);
 EXPORT int __ppoll_chk(struct pollfd *entries, nfds_t count, const struct timespec *timeout,
                        const sigset_t *mask, size_t capacity);
-
-/* The kernel refuses any other. */
-static bool is_valid(const struct timespec *timeout)
-{
-    return !timeout || (timeout->tv_sec >= 0 && timeout->tv_nsec >= 0 && timeout->tv_nsec < SECOND);
-}
 
 EXPORT int poll(struct pollfd *entries, nfds_t count, int timeout)
 {
@@ -25,7 +20,7 @@ EXPORT_ALIAS(__poll, poll);
 EXPORT int ppoll(struct pollfd *entries, nfds_t count, const struct timespec *timeout,
                  const sigset_t *mask)
 {
-    if (!poll_needs_us(entries, count) || !is_valid(timeout))
+    if (!poll_needs_us(entries, count) || !timeout_is_valid(timeout))
         return REAL(ppoll)(entries, count, timeout, mask);
     return (int)to_libc(poll_ours(entries, count, deadline_after(timeout), mask));
 }
@@ -71,7 +66,7 @@ EXPORT int pselect(int count, fd_set *readable, fd_set *writable, fd_set *urgent
 {
     fd_set *const sets[] = {readable, writable, urgent};
 
-    if (!select_needs_us(count, sets) || !is_valid(timeout))
+    if (!select_needs_us(count, sets) || !timeout_is_valid(timeout))
         return REAL(pselect)(count, readable, writable, urgent, timeout, mask);
     return (int)to_libc(select_ours(count, sets, deadline_after(timeout), mask));
 }
@@ -117,7 +112,7 @@ EXPORT int epoll_pwait(int fd, struct epoll_event *events, int capacity, int tim
 EXPORT int epoll_pwait2(int fd, struct epoll_event *events, int capacity,
                         const struct timespec *timeout, const sigset_t *mask)
 {
-    return OR_PASS(is_valid(timeout)
+    return OR_PASS(timeout_is_valid(timeout)
                        ? epoll_wait_ours(fd, events, capacity, deadline_after(timeout), mask, true)
                        : PASS,
                    REAL(epoll_pwait2)(fd, events, capacity, timeout, mask));

@@ -2,6 +2,7 @@
 #include "preload/calls/io.h"
 #include "preload/calls/splice.h"
 #include "preload/entry/entry.h"
+#include "preload/entry/flags.h"
 #include "preload/share/rights.h"
 
 #include <fcntl.h>
@@ -30,10 +31,10 @@ EXPORT ssize_t writev(int fd, const struct iovec *pieces, int count)
 
 EXPORT ssize_t pwritev2(int fd, const struct iovec *pieces, int count, off_t offset, int flags)
 {
-    bool ours = offset == -1 && table_intercepts(fd);
+    bool moves = offset == -1 && table_intercepts(fd) && span_measure(pieces, (size_t)count) > 0;
+    int ours = moves ? rw_flags_for_writing(flags) : PASS;
 
-    return OR_PASS(ours ? io_writev(fd, pieces, count, flags & RWF_NOWAIT ? MSG_DONTWAIT : 0)
-                        : PASS,
+    return OR_PASS(ours < 0 ? ours : io_writev(fd, pieces, count, ours),
                    REAL(pwritev2)(fd, pieces, count, offset, flags));
 }
 EXPORT_ALIAS(pwritev64v2, pwritev2);
@@ -47,7 +48,9 @@ APART static ssize_t transmit(int fd, const void *buffer, size_t size, int flags
                              .msg_iov = &piece,
                              .msg_iovlen = 1};
 
-    return io_sendmsg(fd, &message, flags);
+    if (address && address_size > sizeof(struct sockaddr_storage))
+        return -EINVAL;
+    return io_sendmsg(fd, &message, flags & ~MSG_CMSG_COMPAT);
 }
 
 EXPORT ssize_t send(int fd, const void *buffer, size_t size, int flags)
@@ -81,7 +84,7 @@ EXPORT ssize_t sendmsg(int fd, const struct msghdr *message, int flags)
         return OR_PASS(has_control ? rights_send(fd, message, flags) : PASS,
                        REAL(sendmsg)(fd, message, flags));
     /* The kernel would silently drop options, so even an Ordinary Connection has to look. */
-    if (!table_intercepts(fd) && !has_control)
+    if ((!table_intercepts(fd) && !has_control) || message_is_refused(message, flags))
         return REAL(sendmsg)(fd, message, flags);
     return OR_PASS(io_sendmsg(fd, message, flags),
                    REAL(sendmsg)(fd, message, flags_for_kernel(fd, flags)));
@@ -93,7 +96,7 @@ static int transmit_many(int fd, struct mmsghdr *messages, unsigned count, int f
 
     while (done < count && done < IOV_MAX) {
         const struct msghdr *message = &messages[done].msg_hdr;
-        ssize_t size = CAUGHT(sendmsg(fd, message, flags));
+        ssize_t size = CAUGHT(sendmsg(fd, message, flags | (message->msg_flags & MSG_EOR)));
 
         if (size < 0)
             return done > 0 ? (int)done : (int)size;
@@ -110,7 +113,7 @@ EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
 
     for (unsigned i = 0; messages && i < count && i < IOV_MAX && !ours; i++)
         ours = rights_hold_ours(messages[i].msg_hdr);
-    return OR_PASS(ours ? transmit_many(fd, messages, count, flags) : PASS,
+    return OR_PASS(ours && count > 0 ? transmit_many(fd, messages, count, flags) : PASS,
                    REAL(sendmmsg)(fd, messages, count, flags));
 }
 EXPORT_ALIAS(__sendmmsg, sendmmsg);

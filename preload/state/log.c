@@ -360,6 +360,18 @@ void log_event(const char *event, const struct shared_socket *shared, const char
     end(&line);
 }
 
+void log_obstacle(enum reason reason, bool forbidden)
+{
+    struct line line = {0};
+
+    log_event("process", &(struct shared_socket){0}, "reason", reason_name(reason));
+    if (!forbidden)
+        return;
+    put(&line, "inspace: plain TCP is forbidden, so connections will fail: ");
+    put(&line, reason_text(reason));
+    emit(STDERR_FILENO, &line);
+}
+
 void warn_of_setting(const struct setting *setting, const char *text, const char *error)
 {
     struct line line = {0};

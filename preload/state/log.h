@@ -31,6 +31,9 @@ void log_option(const struct shared_socket *shared, const char *place, uint64_t 
 void log_event(const char *event, const struct shared_socket *shared, const char *key,
                const char *value);
 
+/* The whole process is on plain TCP. If the user has `forbidden` that, stderr is told too. */
+void log_obstacle(enum reason reason, bool forbidden);
+
 void warn_of_setting(const struct setting *setting, const char *text, const char *error);
 
 /* It would inherit a framed connection, and has no way to read it. */

@@ -9,7 +9,7 @@ from compat.scenarios.opening import SILENT_PORT, SLOW_PORT, UNREACHABLE
 from harness import Network, build, build_path
 
 MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening",
-           "processes", "corners"]
+           "processes", "corners", "flags"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
 
 FIREWALL = f"""

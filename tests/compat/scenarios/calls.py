@@ -13,9 +13,11 @@ from .kit import (PATIENCE, Background, accept, attempt, buffer, deliver, file_o
 
 SYSCALLS = {
     "x86_64": dict(read=0, write=1, close=3, readv=19, writev=20, dup=32, sendto=44, recvfrom=45,
-                   accept4=288, close_range=436),
+                   accept4=288, close_range=436, ppoll=271, pselect6=270, epoll_pwait=281,
+                   pwritev2=328),
     "aarch64": dict(read=63, write=64, close=57, readv=65, writev=66, dup=23, sendto=206,
-                    recvfrom=207, accept4=242, close_range=436),
+                    recvfrom=207, accept4=242, close_range=436, ppoll=73, pselect6=72,
+                    epoll_pwait=22, pwritev2=287),
 }[platform.machine()]
 RWF_NOWAIT = 8
 
@@ -236,3 +238,29 @@ def descriptors_are_numbered_as_usual():
     server = listener()
     client = socket.create_connection(server.getsockname())
     yield server.fileno(), client.fileno(), accept(server).detach(), os.dup(0), os.dup(0)
+
+
+def functions_from_the_handle_of_libc():
+    itself = ctypes.CDLL("libc.so.6")
+    a, b = pair()
+    space = buffer(5)
+    for read, write in ("read", "write"), ("__read", "__write"), ("recv", "send"):
+        yield itself[write](a.fileno(), b"hello", 5, 0), read_exactly(b, 5)
+        deliver(b, a, b"ab", b"cde")
+        yield itself[read](a.fileno(), space, 5, 0), space.raw
+    for close in "close", "__close":
+        fd = pair()[1].detach()
+        itself[close](fd)
+        plain = [socket.socketpair() for _ in range(4)]
+        yield any(end.fileno() == fd for ends in plain for end in ends)
+        yield [(near.send(b"x"), far.send(b"y"), far.recv(9), near.recv(9)) for near, far in plain]
+
+
+def what_libc_prints_by_itself():
+    a, b = pair()
+    saved = os.dup(2)
+    os.dup2(a.fileno(), 2)
+    libc("herror", b"prefix")
+    os.dup2(saved, 2)
+    libc("backtrace_symbols_fd", (ctypes.c_size_t * 100)(*range(1, 101)), 100, a)
+    yield a.close(), read_to_end(b)
