@@ -91,6 +91,42 @@ def test_the_daemon_reloads_and_comes_back_with_its_pins(machine):
     assert (entry["port"], entry["state"]) == (81, "upgraded")
 
 
+def test_a_typo_fails_a_reload_and_a_restart_but_spares_the_socket(machine):
+    serve_page(machine)
+    machine.sh("rm -f /bin/kill; systemctl reload inspaced")  # as without procps
+    eventually(lambda: machine.succeeds("journalctl -u inspaced | grep reloaded"), "the reload")
+    machine.sh("echo 'enabeld = no' >>/etc/inspace/inspaced.conf")
+    assert not machine.succeeds("systemctl reload inspaced")
+    assert "'enabeld' is not a setting" in machine.sh("inspace doctor", check=False).stdout
+    assert fetch(machine) == UPGRADED
+
+    for _ in range(8):  # past systemd's usual limit of starts
+        assert not machine.succeeds("systemctl restart inspaced")
+        assert fetch(machine)[0] == "a page"
+    assert machine.show("inspaced.socket", "ActiveState") == "active"
+    machine.sh("sed -i '$d' /etc/inspace/inspaced.conf")
+    eventually(lambda: machine.succeeds("inspace doctor"), "the daemon to come back")
+
+
+def test_the_daemon_sees_the_address_rules_of_another_users_unit(machine):
+    listen = "python3 -c 'import socket; socket.create_server((\"\", 8000))'"
+    run = "inspace systemd-run --quiet --wait --pipe --log stdout --uid=outsider"
+    assert json.loads(machine.sh(f"{run} -- {listen}").stdout)["outcome"] == "upgraded"
+    log = machine.sh(f"{run} -p IPAddressDeny=192.0.2.1 -- {listen}").stdout
+    assert json.loads(log)["reason"] == "cgroup-rules"
+
+
+def test_a_transient_unit_takes_the_flags_of_run(machine):
+    run = "inspace systemd-run --mode auto --wait --only=:80 --pipe --require --quiet --"
+    variables = machine.sh(f"INSPACE_MODE=off {run} env").stdout.split()
+    assert {"INSPACE_MODE=auto", "INSPACE_ONLY=:80", "INSPACE_REQUIRE=1"} <= set(variables)
+    machine.sh("inspace systemd-run --encrypt try true")
+    for arguments in "--require shfmt", "-E INSPACE_REQUIRE=yes -- shfmt", \
+            "--peers db -p UnsetEnvironment=LD_PRELOAD -- true":
+        result = machine.sh(f"inspace systemd-run {arguments}", check=False)
+        assert result.returncode == 126 and "refused" in result.stderr, arguments
+
+
 def test_a_transient_unit_gets_the_library_and_the_group(machine):
     serve_page(machine)
     run = "inspace systemd-run --quiet --wait --pipe"
@@ -173,6 +209,59 @@ def test_service_warns_of_units_that_cannot_upgrade(machine):
     warnings = machine.sh("inspace service enable shut").stderr
     assert all(word in warnings for word in ["Go program", "PrivateNetwork", "AF_UNIX"])
     assert machine.sh("inspace service enable nginx").stderr == ""
+
+
+def test_service_names_each_setting_that_defeats_it(machine):
+    machine.sh("echo LD_PRELOAD=libm.so.6 >/etc/mine")
+    for setting, keeps_library_out in [
+        ("NoExecPaths=/", True), ("RootDirectory=/srv", True), ("InaccessiblePaths=/usr", True),
+        ("UnsetEnvironment=LD_PRELOAD", True), ("EnvironmentFile=-/etc/mine", True),
+        ("NetworkNamespacePath=/run/netns/x", False), ("TemporaryFileSystem=/run:ro", False),
+    ]:
+        machine.write("/etc/systemd/system/odd.service", f"[Service]\nExecStart=true\n{setting}")
+        machine.sh("systemctl daemon-reload")
+        strict = machine.sh("inspace service enable --require odd", check=False)
+        assert strict.returncode == keeps_library_out != machine.succeeds(
+            f"test -e {DROP_IN.format('odd')}"), setting
+        warning = machine.sh("inspace service enable odd; inspace service disable odd").stderr
+        assert f"warning: {setting.partition('=')[0]}= of odd.service" in warning
+
+    machine.write("/etc/systemd/system/odd.service",
+                  "[Service]\nExecStart=true\nNoExecPaths=/\nExecPaths=/usr\nUnsetEnvironment=X")
+    assert machine.sh("systemctl daemon-reload; inspace service enable odd").stderr == ""
+    assert "masked" in machine.sh("systemctl mask -q nginx; inspace service enable nginx").stderr
+
+
+def test_service_resolves_an_alias_and_makes_no_ordering_cycle(machine):
+    machine.write("/etc/systemd/system/early.service", """
+        [Unit]
+        DefaultDependencies=no
+        Before=sysinit.target
+        [Service]
+        ExecStart=true
+        [Install]
+        Alias=soon.service
+        WantedBy=sysinit.target""")
+    result = machine.sh("systemctl enable -q early; inspace service enable soon")
+    assert DROP_IN.format("early") in result.stdout and "DefaultDependencies" in result.stderr
+    verdict = machine.sh("systemd-analyze verify --man=no sockets.target early.service",
+                         check=False)
+    assert "cycle" not in verdict.stderr
+    assert DROP_IN.format("early") in machine.sh("inspace service disable early").stdout
+
+
+def test_a_socket_activated_service_starts_with_its_socket(machine):
+    for name, socket in ("web", "ListenStream=82"), ("each", "ListenStream=83\nAccept=yes"):
+        machine.write(f"/etc/systemd/system/{name}.socket", f"[Socket]\n{socket}")
+    for name in "web", "each@":
+        machine.write(f"/etc/systemd/system/{name}.service", "[Service]\nExecStart=sleep 60")
+    machine.sh("systemctl start web.socket; inspace service enable web; "
+               "systemctl restart web.socket")
+    eventually(lambda: machine.succeeds("inspace probe 127.0.0.1:82"), "an upgraded listener")
+    machine.sh("inspace service disable web; test ! -e /etc/systemd/system/web.socket.d")
+
+    assert "Accept=yes" in machine.sh("inspace service enable each@").stderr
+    assert not machine.succeeds("inspace service enable --encrypt require each@")
 
 
 def test_the_package_upgrades_in_place_and_purges_cleanly(bare):
