@@ -224,6 +224,18 @@ void filter_for_server(struct filter *out, enum filter_origin origin)
     build_server(out, origin, KEEP);
 }
 
+void filter_for_own_syn_u(struct filter *out)
+{
+    struct builder b = {.out = out, .on_match = KEEP};
+
+    out->length = 0;
+    load_flags(&b, FILTER_AT_TCP);
+    branch(&b, BPF_JSET, SEGMENT_SYN, BLOCK_END, MATCH);
+    close_block(&b);
+    test_syn_data(&b);
+    emit(&b, BPF_RET | BPF_K, DROP);
+}
+
 void filter_for_client(struct filter *out, enum filter_origin origin)
 {
     filter_for_client_ports(out, origin, NULL, 0);

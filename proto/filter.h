@@ -34,6 +34,9 @@ void filter_for_listener(struct filter *out);
 /* Passes what a listener's filter drops. */
 void filter_for_server(struct filter *out, enum filter_origin origin);
 
+/* For a socket that has sent a SYN-U itself: drops any SYN/ACK that is not Upgraded. */
+void filter_for_own_syn_u(struct filter *out);
+
 /* Passes SYN/ACKs and RSTs. */
 void filter_for_client(struct filter *out, enum filter_origin origin);
 

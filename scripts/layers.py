@@ -13,6 +13,7 @@ from pathlib import Path
 
 MANUAL = Path("docs/architecture.md")
 LARGEST_CIRCLE = 3
+INCLUDE = re.compile(r'^#include "(.*/.*)"', re.MULTILINE)
 
 Graph = dict[str, set[str]]
 
@@ -67,7 +68,7 @@ def circles(includes: Graph) -> set[frozenset[str]]:
 def complaints(root: Path) -> Iterator[str]:
     order = Order((root / MANUAL).read_text())
     includes = {
-        str(file.relative_to(root)): set(re.findall(r'^#include "(.*)"', file.read_text(), re.M))
+        str(file.relative_to(root)): set(INCLUDE.findall(file.read_text()))
         for folder in order.may_include for file in sorted((root / folder).rglob("*.[ch]"))
     }
     for row in [*order.may_include, *order.layers]:

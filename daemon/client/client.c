@@ -1,6 +1,7 @@
 #include "daemon/client/client.h"
 
 #include "daemon/client/hand_off.h"
+#include "daemon/client/lesson.h"
 
 #include <errno.h>
 
@@ -10,18 +11,37 @@ enum {
 
 struct clients {
     const struct config *config;
+    struct identity *identity;
     struct handshakes handshakes;
     struct fast_open_cache *fast_open;
     GQueue connects;
 };
 
+/* The program's own socket would not send. Its connect will say why, if it has the same trouble. */
+static void give_up_own_syn(struct connect *connect, int error)
+{
+    bool is_bound = connect->facts.local.port != 0 || connect->facts.port_range != 0;
+
+    if (error == EBUSY)
+        connect_fail_tampered(connect);
+    else if (error == ENETUNREACH || error == EHOSTUNREACH)
+        connect_decline(connect, REASON_UNREACHABLE);
+    else if (error == EPERM || error == EACCES)
+        connect_fail(connect, REASON_FORBIDDEN, error);
+    else
+        connect_decline(connect, is_bound ? REASON_EXPLICIT_PORT : REASON_HOST_RULES);
+}
+
 static void on_progress(void *owner)
 {
     struct connect *connect = owner;
     const struct client *machine = &connect->handshake->machine;
+    int error = connect->own_syn ? connect->own_syn->error : 0;
 
     if (machine->outcome == CLIENT_FAILED)
         connect_fail(connect, machine->reason, machine->error);
+    else if (error != 0 && error != EMSGSIZE)
+        give_up_own_syn(connect, error);
     else if (machine->outcome != CLIENT_PENDING)
         hand_off_begin(connect);
     else if (machine->final_port && !connect->told_port)
@@ -39,24 +59,6 @@ static void on_want_port(void *owner, uint32_t within_ms)
     handshake_advance(connect->handshake);
 }
 
-/*
- * The server may act on a SYN-U that has a cookie. So the socket is ours before that goes, or the
- * library could take it back, should we stop, and send the request again.
- */
-static bool commit_to_payload(struct connect *connect)
-{
-    if (!user_charge(connect->call->user, 1)) {
-        connect_decline(connect, REASON_DAEMON_FULL);
-        return false;
-    }
-    connect->socket = call_take_socket(connect->call);
-    if (connect->socket >= 0)
-        return true;
-    user_refund(connect->call->user, 1);
-    connect_drop(connect);
-    return false;
-}
-
 static void on_payload(void *owner, struct bytes payload)
 {
     struct connect *connect = owner;
@@ -67,8 +69,11 @@ static void on_payload(void *owner, struct bytes payload)
         connect->payload = g_bytes_new_take(copy, payload.size);
     }
     connect->has_payload = true;
-    if (!connect->handshake ||
-        (copy && connect->handshake->has_cookie && !commit_to_payload(connect)))
+    if (!connect->handshake)
+        return;
+
+    /* The server may act on this SYN-U. Should we stop, the library must not send it again. */
+    if (copy && connect->handshake->has_cookie && !connect_keep_socket(connect))
         return;
     client_offer_payload(&connect->handshake->machine, connect_payload(connect), handshake_now());
     handshake_advance(connect->handshake);
@@ -93,26 +98,24 @@ static bool can_reach(const struct socket_facts *facts, const struct endpoint *p
     return endpoint_is_unspecified(&facts->local) || endpoint_is_v4(&facts->local) == ipv4;
 }
 
-static enum reason consult_whitelist(struct whitelist *whitelist, struct client_plan *plan)
+static bool has_window_scale(struct bytes list)
 {
-    static const enum reason reasons[] = {
-        [HINT_LEGACY] = REASON_KNOWN_LEGACY,
-        [HINT_BLOCKED] = REASON_KNOWN_BLOCKED,
-        [HINT_UNSAFE] = REASON_KNOWN_UNSAFE,
-    };
-    struct whitelist_advice advice = whitelist_lookup(whitelist, &plan->peer);
+    struct tcp_option option;
 
-    plan->whitelisted = advice.state == HINT_UPGRADED;
-    plan->known_rtt_us = advice.rtt_us;
-    return reasons[advice.state];
+    while (option_next(&list, &option))
+        if (option.kind == OPTION_WINDOW_SCALE)
+            return true;
+    return false;
 }
 
-/* Fills in the socket's facts and the plan's peer, or says why there is to be no handshake. */
-static enum reason admit(const struct clients *clients, const struct call *call,
-                         struct socket_facts *facts, struct client_plan *plan)
+static bool can_encrypt(const struct clients *clients)
+{
+    return clients->identity && identity_is_loaded(clients->identity);
+}
+
+static enum reason admit_call(const struct clients *clients, const struct call *call)
 {
     const struct config *config = clients->config;
-    struct whitelist *whitelist = clients->handshakes.whitelist;
 
     if (!config->enabled && !(call->request.flags & REQUEST_EXPLICITLY))
         return REASON_HOST_OFF;
@@ -122,53 +125,107 @@ static enum reason admit(const struct clients *clients, const struct call *call,
         return clients->handshakes.veto;
     if (call->user->connects >= config->calls_per_user)
         return REASON_DAEMON_FULL;
+    return call->encryption.level > INSPACE_ENCRYPT_TRY && !can_encrypt(clients)
+               ? REASON_NO_HOST_KEY
+               : REASON_NONE;
+}
 
+/* Fills in the socket's facts, the plan's peer and who is to send, or says why nobody is. */
+static enum reason admit_socket(const struct clients *clients, const struct call *call,
+                                struct socket_facts *facts, struct client_plan *plan)
+{
+    struct rules *rules = clients->handshakes.rules;
     bool pristine = call->request.flags & REQUEST_PRISTINE;
-    enum reason reason = (pristine ? inspect_pristine : inspect_client)(call->peeked, facts);
-    if (reason != REASON_NONE)
-        return reason;
+    enum reason own_socket = (pristine ? inspect_pristine : inspect_client)(call->peeked, facts);
+
+    if (own_socket != REASON_NONE && own_socket != REASON_EXPLICIT_PORT)
+        return own_socket;
     if (call->request.flags & REQUEST_HAS_MAX_SEGMENT)
         inspect_max_segment(call->peeked, facts);
     plan->peer = endpoint_resolve(&call->request.peer, &facts->local);
     if (!can_reach(facts, &plan->peer))
         return REASON_UNSUPPORTED_SOCKET;
-    if (config_excludes(config, &plan->peer))
+    if (config_excludes(clients->config, &plan->peer))
         return REASON_EXCLUDED;
-    return whitelist ? consult_whitelist(whitelist, plan) : REASON_NONE;
+    if (!own_socket && rules &&
+        !rules_ignore_sender(rules, call_credentials(call).pid, endpoint_is_v4(&plan->peer)))
+        own_socket = REASON_HOST_RULES;
+    plan->one_port = own_socket != REASON_NONE;
+
+    /* The kernel goes by the Outer option alone. */
+    return has_window_scale(call->prefix) || has_window_scale(call->suffix) ? own_socket
+                                                                            : REASON_NONE;
+}
+
+/* With a key, neither SYN data has payload or a Fast Open option, and the stream stays framed. */
+static struct handshake_request request_of(const struct clients *clients, const struct call *call)
+{
+    static const struct handshake_events events = {.progress = on_progress};
+    const struct control_request *asked = &call->request;
+    bool encrypts = call->encryption.level != INSPACE_ENCRYPT_OFF;
+
+    return (struct handshake_request){
+        .user = call->user,
+        .plan.syn_u = {asked->layout, call->prefix, call->suffix, {0}},
+        .plan.handshake = asked->handshake,
+        .plan.prefer = asked->prefer,
+        .plan.requires_upgrade = connect_requires_upgrade(call),
+        .plan.requires_key = call->encryption.level > INSPACE_ENCRYPT_TRY,
+        .plan.awaits_payload = !encrypts && (asked->flags & REQUEST_AWAITS_PAYLOAD),
+        .own.requests_switch =
+            !(encrypts && can_encrypt(clients)) && asked->mode == INSPACE_MODE_HANDSHAKE,
+        .own.fast_open = !encrypts && (asked->flags & REQUEST_FAST_OPEN),
+        .events = &events,
+    };
+}
+
+/* Completes the request as far as the socket and the whitelist can, or says why to stop. */
+static enum reason admit(const struct clients *clients, const struct call *call,
+                         struct socket_facts *facts, struct handshake_request *request)
+{
+    struct client_plan *plan = &request->plan;
+    enum reason reason = admit_call(clients, call);
+
+    if (reason || (reason = admit_socket(clients, call, facts, plan)))
+        return reason;
+    request->routing = inspect_routing(call->peeked, endpoint_is_v4(&plan->peer));
+    if (!request->routing.device && endpoint_is_link_local(&plan->peer))
+        request->routing.device = (int)call->request.scope_id;
+    request->syn_retries = facts->syn_retries;
+    request->timeout_ms = facts->timeout_ms;
+    if (!clients->handshakes.whitelist)
+        return REASON_NONE;
+
+    struct setback_key subject = lesson_subject(plan, call->user->uid, request->routing.device);
+    return lesson_recall(clients->handshakes.whitelist, &subject, plan);
+}
+
+static struct key_offer *key_offer_of(const struct clients *clients, const struct call *call)
+{
+    if (call->encryption.level == INSPACE_ENCRYPT_OFF || !can_encrypt(clients))
+        return NULL;
+
+    struct key_offer *offer = g_new0(struct key_offer, 1);
+    offer->identity = clients->identity;
+    offer->terms = &call->encryption;
+    offer->uid = call_credentials(call).uid;
+    offer->kem_policy = clients->config->post_quantum;
+    return offer;
 }
 
 static struct handshake *shake_hands(struct clients *clients, struct connect *connect,
-                                     struct client_plan plan)
+                                     struct handshake_request request)
 {
-    static const struct handshake_events events = {.progress = on_progress};
-    const struct call *call = connect->call;
-    const struct control_request *asked = &call->request;
-
-    plan.syn_u = (struct syn_data){asked->layout, call->prefix, call->suffix, {0}};
-    plan.handshake = asked->handshake;
-    plan.prefer = asked->prefer;
-    plan.requires_upgrade = asked->flags & REQUEST_REQUIRES_UPGRADE;
-    plan.awaits_payload = asked->flags & REQUEST_AWAITS_PAYLOAD;
-
-    struct handshake_request request = {
-        .user = call->user,
-        .facts = &connect->facts,
-        .routing = inspect_routing(call->peeked, endpoint_is_v4(&plan.peer)),
-        .plan = plan,
-        .own.requests_switch = asked->mode == INSPACE_MODE_HANDSHAKE,
-        .own.fast_open = asked->flags & REQUEST_FAST_OPEN,
-        .own.fast_open_cookie = fast_open_recall(clients->fast_open, &plan.peer),
-        .syn_retries = connect->facts.syn_retries,
-        .timeout_ms = connect->facts.timeout_ms,
-        .events = &events,
-        .owner = connect,
-    };
+    request.facts = &connect->facts;
+    request.owner = connect;
+    request.own_syn = connect->own_syn;
+    request.key = connect->key = key_offer_of(clients, connect->call);
+    if (request.own.fast_open)
+        request.own.fast_open_cookie = fast_open_recall(clients->fast_open, &request.plan.peer);
 
     /* The server may act on this SYN-U, and falling back would then repeat its request. */
-    if (request.own.fast_open && request.own.fast_open_cookie.size > 0)
+    if (request.own.fast_open_cookie.size > 0)
         request.plan.prefer = INSPACE_PREFER_SPACE;
-    if (!request.routing.device && endpoint_is_link_local(&plan.peer))
-        request.routing.device = (int)asked->scope_id;
 
     struct handshake *handshake = handshake_start(&clients->handshakes, &request);
     if (handshake || errno != EADDRNOTAVAIL || !request.own.fast_open)
@@ -180,24 +237,42 @@ static struct handshake *shake_hands(struct clients *clients, struct connect *co
     return handshake_start(&clients->handshakes, &request);
 }
 
+/* False if that has ended the connect. */
+static bool take_own_socket(const struct clients *clients, struct connect *connect)
+{
+    if (!connect_keep_socket(connect))
+        return false;
+
+    int error = connect_open_own_syn(connect, clients->handshakes.holders);
+    if (error != 0)
+        give_up_own_syn(connect, error);
+    return error == 0;
+}
+
 void clients_connect(struct clients *clients, struct call *call)
 {
     static const struct call_events events = {on_want_port, on_payload, on_abandoned};
     struct socket_facts facts;
-    struct client_plan plan = {0};
-    enum reason reason = admit(clients, call, &facts, &plan);
-    struct connect *connect = reason ? NULL : connect_new(&clients->connects, call, &facts, &plan);
+    struct handshake_request request = request_of(clients, call);
+    enum reason reason = admit(clients, call, &facts, &request);
+    struct connect *connect =
+        reason ? NULL : connect_new(&clients->connects, call, &facts, &request.plan);
 
     if (!connect) {
         connect_refuse(call, reason ? reason : REASON_NO_RESOURCES);
         return;
     }
+    if (request.plan.one_port && !take_own_socket(clients, connect))
+        return;
     connect->fast_open = clients->fast_open;
-    connect->handshake = shake_hands(clients, connect, plan);
-    if (connect->handshake)
-        call_keep_open(call, &events, connect);
-    else
+    connect->handshake = shake_hands(clients, connect, request);
+    if (!connect->handshake) {
         connect_fail(connect, handshake_failure(errno), errno == EMSGSIZE ? EMSGSIZE : 0);
+        return;
+    }
+    if (connect->key)
+        identity_refill_later(clients->identity);
+    call_keep_open(call, &events, connect);
 }
 
 bool clients_receive(struct clients *clients, const struct segment *segment,
@@ -231,6 +306,8 @@ struct clients *clients_new(const struct client_needs *needs)
         .handshakes.raw = needs->raw,
         .handshakes.holders = needs->holders,
         .handshakes.whitelist = needs->whitelist,
+        .handshakes.rules = needs->rules,
+        .identity = needs->identity,
         .fast_open = fast_open_cache_new(),
     };
     handshakes_open(&clients->handshakes);
@@ -241,8 +318,8 @@ static void stop_connects(struct clients *clients)
 {
     while (clients->connects.head) {
         struct connect *connect = clients->connects.head->data;
-        bool began =
-            connect->socket >= 0 || (connect->hand_off && hand_off_has_written(connect->hand_off));
+        bool began = (connect->socket >= 0 && connect->payload) ||
+                     (connect->hand_off && hand_off_has_written(connect->hand_off));
 
         connect_fail(connect, REASON_NO_DAEMON, began ? ECONNRESET : 0);
     }

@@ -10,7 +10,9 @@ struct client_needs {
     const struct config *config;
     struct raw *raw;
     struct holders *holders;
-    struct whitelist *whitelist; /* may be NULL */
+    struct whitelist *whitelist; /* these three may be NULL */
+    struct rules *rules;
+    struct identity *identity;
 };
 
 struct clients *clients_new(const struct client_needs *needs);

@@ -1,5 +1,6 @@
 #include "daemon/client/connect.h"
 
+#include "daemon/base/log.h"
 #include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
 
@@ -15,12 +16,18 @@ static struct handshake_report report_of(const struct call *call)
     };
 }
 
+bool connect_requires_upgrade(const struct call *call)
+{
+    return (call->request.flags & REQUEST_REQUIRES_UPGRADE) ||
+           call->encryption.level > INSPACE_ENCRYPT_TRY;
+}
+
 /* Ends a call whose socket is as it came: with `error`, or if that is 0, by leaving it to TCP. */
 static void refuse(struct call *call, struct handshake_report report, enum reason reason, int error)
 {
     bool kernel_will_fail = reason == REASON_UNREACHABLE;
 
-    if (!error && !kernel_will_fail && (call->request.flags & REQUEST_REQUIRES_UPGRADE))
+    if (!error && !kernel_will_fail && connect_requires_upgrade(call))
         error = EPROTONOSUPPORT;
     report.outcome = error || kernel_will_fail ? OUTCOME_FAILED : OUTCOME_ORDINARY;
     report.reason = reason;
@@ -45,6 +52,37 @@ int connect_take_socket(struct connect *connect)
     connect->socket = -1;
     user_refund(connect->call->user, 1);
     return socket;
+}
+
+bool connect_keep_socket(struct connect *connect)
+{
+    if (connect->socket >= 0)
+        return true;
+    if (!user_charge(connect->call->user, 1)) {
+        connect_decline(connect, REASON_DAEMON_FULL);
+        return false;
+    }
+    connect->socket = call_take_socket(connect->call);
+    if (connect->socket >= 0)
+        return true;
+    user_refund(connect->call->user, 1);
+    connect_drop(connect);
+    return false;
+}
+
+int connect_open_own_syn(struct connect *connect, const struct holders *holders)
+{
+    connect->own_syn = g_try_new(struct own_syn, 1);
+    if (!connect->own_syn)
+        return ENOMEM;
+    *connect->own_syn = (struct own_syn){
+        .fd = connect->socket,
+        .facts = connect->facts,
+        .peer = connect->report.peer,
+        .scope_id = connect->call->request.scope_id,
+        .completes_ordinary = !connect_requires_upgrade(connect->call),
+    };
+    return own_syn_open(connect->own_syn, holders);
 }
 
 struct connect *connect_new(GQueue *list, struct call *call, const struct socket_facts *facts,
@@ -76,6 +114,10 @@ static void connect_free(struct connect *connect)
 {
     if (connect->handshake)
         handshake_release(connect->handshake);
+    if (connect->own_syn)
+        own_syn_close(connect->own_syn);
+    g_free(connect->own_syn);
+    g_clear_pointer(&connect->key, key_offer_free);
     if (connect->hand_off)
         connect->abort_hand_off(connect->hand_off);
     if (connect->socket >= 0)
@@ -110,6 +152,35 @@ void connect_decline(struct connect *connect, enum reason reason)
     connect_fail(connect, reason, 0);
 }
 
+void connect_refuse_peer(struct connect *connect, enum reason reason, const struct refusal *refusal)
+{
+    struct call *call = connect->call;
+    struct handshake_report report = final_report(connect);
+    const struct control_reply reply = {
+        .type = REPLY_REFUSED,
+        .reason = reason,
+        .error = reason == REASON_UNTRUSTED_PEER ? EKEYREJECTED : EPROTONOSUPPORT,
+    };
+
+    connect_free(connect);
+    report.outcome = OUTCOME_FAILED;
+    report.reason = reason;
+    monitor_handshake(&report);
+    call_reply_with(call, &reply, (struct bytes){0}, (struct bytes){0},
+                    (struct bytes){(const uint8_t *)refusal, sizeof *refusal});
+    call_end(call);
+}
+
+void connect_fail_tampered(struct connect *connect)
+{
+    struct user *user = connect->call->user;
+
+    daemon_log("user %u changed a socket during its hand-off, and gets plain TCP for a minute",
+               user->uid);
+    user_cut_off(user);
+    connect_fail(connect, REASON_HAND_OFF_FAILED, ECONNABORTED);
+}
+
 void connect_drop(struct connect *connect)
 {
     struct call *call = connect->call;
@@ -119,12 +190,14 @@ void connect_drop(struct connect *connect)
 }
 
 void connect_succeed(struct connect *connect, const struct control_reply *reply,
-                     const struct syn_data *answer)
+                     const struct syn_data *answer, const struct encryption_reply *encryption)
 {
     struct handshake_report report = final_report(connect);
 
-    call_reply(connect->call, reply, answer->prefix, answer->suffix, -1);
-    report.outcome = reply->type == REPLY_UPGRADED ? OUTCOME_UPGRADED : OUTCOME_ORDINARY;
+    call_reply_with(
+        connect->call, reply, answer->prefix, answer->suffix,
+        (struct bytes){(const uint8_t *)encryption, encryption ? sizeof *encryption : 0});
+    report.outcome = reply->type == REPLY_ORDINARY ? OUTCOME_ORDINARY : OUTCOME_UPGRADED;
     report.reason = reply->reason;
     report.local = reply->local;
     monitor_handshake(&report);

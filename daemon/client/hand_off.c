@@ -5,15 +5,17 @@
  */
 #include "daemon/client/hand_off.h"
 
-#include "daemon/base/log.h"
 #include "daemon/control/linger.h"
 
 #include <errno.h>
+#include <string.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
 enum {
     ECHO_PATIENCE_MS = 8 * 1000, /* for four transmissions */
+    REQUIRED_ECHO_PATIENCE_MS =
+        32 * 1000, /* as long as our cookies last: the backlog may be full */
     WRITE_PATIENCE_MS = 120 * 1000,
     WAITING_DESCRIPTORS = 2,
     FRAMED_MAX = FIRST_WRITE_MAX + OPENING_OVERHEAD,
@@ -27,6 +29,7 @@ struct hand_off {
     struct opening opening;
     bool awaits_ack;
     struct bytes unwritten;
+    struct encryption_reply encryption; /* with REPLY_ENCRYPTED */
 
     /* Only while it waits. */
     uint8_t *storage;
@@ -41,6 +44,8 @@ static void frame_payload(struct hand_off *hand_off, uint8_t *out)
     struct bytes payload = connect_payload(hand_off->connect);
     struct opening *opening = &hand_off->opening;
 
+    if (hand_off->reply.type == REPLY_ENCRYPTED) /* what is unwritten is of the first frame */
+        return;
     bytes_take(&payload, opening->sent.payload);
     if (hand_off->reply.type == REPLY_UPGRADED) {
         hand_off->unwritten = opening_put_payload(opening, payload, out);
@@ -80,7 +85,8 @@ static void finish(struct hand_off *hand_off)
     close_foreign(hand_off->socket);
     hand_off->reply.sent = hand_off->opening.sent;
     hand_off->reply.received = hand_off->opening.received;
-    connect_succeed(hand_off->connect, &hand_off->reply, &hand_off->answer);
+    connect_succeed(hand_off->connect, &hand_off->reply, &hand_off->answer,
+                    hand_off->reply.type == REPLY_ENCRYPTED ? &hand_off->encryption : NULL);
 }
 
 static void free_hand_off(uv_handle_t *poll)
@@ -88,6 +94,7 @@ static void free_hand_off(uv_handle_t *poll)
     struct hand_off *hand_off = poll->data;
 
     g_free(hand_off->storage);
+    explicit_bzero(hand_off, sizeof *hand_off);
     g_free(hand_off);
 }
 
@@ -137,9 +144,12 @@ static void on_timeout(uv_timer_t *timer)
 static bool watch(struct hand_off *hand_off, int operation)
 {
     struct epoll_event event = {.events = hand_off->awaits_ack ? 0 : EPOLLOUT};
+    uint64_t echo_patience = connect_requires_upgrade(hand_off->connect->call)
+                                 ? REQUIRED_ECHO_PATIENCE_MS
+                                 : ECHO_PATIENCE_MS;
 
     uv_timer_start(&hand_off->timer, on_timeout,
-                   hand_off->awaits_ack ? ECHO_PATIENCE_MS : WRITE_PATIENCE_MS, 0);
+                   hand_off->awaits_ack ? echo_patience : WRITE_PATIENCE_MS, 0);
     return epoll_ctl(hand_off->epoll, operation, hand_off->socket, &event) == 0;
 }
 
@@ -208,6 +218,7 @@ static struct hand_off *prepare_to_wait(const struct hand_off *begun)
     if (hand_off->epoll >= 0)
         close(hand_off->epoll);
     g_free(hand_off->storage);
+    explicit_bzero(hand_off, sizeof *hand_off);
     g_free(hand_off);
     return NULL;
 }
@@ -280,19 +291,37 @@ static int repair_socket(struct hand_off *hand_off, const struct client_winner *
     return handshake_hand_off(connect->handshake, hand_off->socket, &connect->facts, &repair);
 }
 
-/* Payload that the server has acknowledged must not be sent again on another connection. */
-static void report_failure(struct connect *connect, int error, bool payload_was_taken)
+/* The kernel has had the SYN/ACK itself, and has gone by its Outer options. */
+static int complete_own_socket(struct hand_off *hand_off, const struct client_winner *winner,
+                               struct bytes first)
 {
-    struct user *user = connect->call->user;
+    const struct syn_data *answer = &winner->answer;
+    bool upgraded = hand_off->reply.type != REPLY_ORDINARY;
+    size_t header_size = winner->answer_size - answer->payload.size;
+
+    /* It would also send unacknowledged payload at once, and bare. */
+    if (upgraded && (offer_read((struct bytes){0}, answer).scales_window ||
+                     (answer->layout == INSPACE_LAYOUT_TAIL && answer->payload.size > 0) ||
+                     (hand_off->awaits_ack && hand_off->connect->payload)))
+        return EOPNOTSUPP;
+    if (!repair_send(hand_off->socket, first, hand_off->awaits_ack))
+        return errno;
+    return own_syn_complete(hand_off->connect->own_syn, header_size);
+}
+
+/* Payload that the server has acknowledged must not be sent again on another connection. */
+static void report_failure(const struct hand_off *hand_off, int error, bool payload_was_taken)
+{
+    struct connect *connect = hand_off->connect;
 
     client_cancel(&connect->handshake->machine);
-    if (error == EBUSY) {
-        daemon_log("user %u changed a socket during its hand-off, and gets plain TCP for a minute",
-                   user->uid);
-        user_cut_off(user);
-    }
-    connect_fail(connect, REASON_HAND_OFF_FAILED,
-                 error == EBUSY || payload_was_taken ? ECONNABORTED : 0);
+    if (connect->own_syn)
+        own_syn_close(connect->own_syn);
+    close_foreign(hand_off->socket);
+    if (error == EBUSY)
+        connect_fail_tampered(connect);
+    else
+        connect_fail(connect, REASON_HAND_OFF_FAILED, payload_was_taken ? ECONNABORTED : 0);
 }
 
 static struct hand_off hand_off_of(struct connect *connect, const struct client_winner *winner)
@@ -301,7 +330,6 @@ static struct hand_off hand_off_of(struct connect *connect, const struct client_
 
     return (struct hand_off){
         .connect = connect,
-        .socket = connect_take_socket(connect),
         .reply.type = machine->outcome == CLIENT_UPGRADED ? REPLY_UPGRADED : REPLY_ORDINARY,
         .reply.reason = machine->reason,
         .reply.local = winner->local,
@@ -312,33 +340,95 @@ static struct hand_off hand_off_of(struct connect *connect, const struct client_
     };
 }
 
-void hand_off_begin(struct connect *connect)
+/* Gives the connection to the kernel, and sends the final ACK with `first` on it. */
+static void complete(struct hand_off *hand_off, const struct client_winner *winner,
+                     struct bytes first)
 {
-    static uint8_t scratch[SEGMENT_MAX_SIZE + OPENING_OVERHEAD];
+    struct connect *connect = hand_off->connect;
     struct client *machine = &connect->handshake->machine;
-    struct client_winner winner = client_winner(machine, handshake_now());
-    struct hand_off hand_off = hand_off_of(connect, &winner);
-    struct bytes cookie = opening_fast_open_cookie(&winner.answer);
+    struct bytes cookie = opening_fast_open_cookie(&winner->answer);
 
-    if (hand_off.socket < 0) { /* the library has taken it back */
+    hand_off->socket = connect_take_socket(connect);
+    if (hand_off->socket < 0) { /* the library has taken it back */
         client_cancel(machine);
         connect_drop(connect);
         return;
     }
 
-    /* §2.3.1.3. Without a cookie, the frame can wait for the window and the program's payload. */
-    struct bytes echo = {0};
-    if (hand_off.awaits_ack || winner.send_window >= OPENING_OVERHEAD)
-        echo = opening_put_echo(&hand_off.opening, &winner.answer, scratch);
-
-    int error = repair_socket(&hand_off, &winner, echo);
+    int error = (connect->own_syn ? complete_own_socket : repair_socket)(hand_off, winner, first);
     if (error != 0) {
-        close_foreign(hand_off.socket);
-        report_failure(connect, error, winner.opening.sent.payload > 0);
+        report_failure(hand_off, error, winner->opening.sent.payload > 0);
         return;
     }
-    client_acknowledge(machine, &winner, echo);
+    client_acknowledge(machine, winner, first);
     if (cookie.size > 0)
-        fast_open_remember(connect->fast_open, &hand_off.reply.peer, cookie);
-    deliver(&hand_off);
+        fast_open_remember(connect->fast_open, &hand_off->reply.peer, cookie);
+    deliver(hand_off);
+}
+
+static void complete_in_clear(struct connect *connect, const struct client_winner *winner)
+{
+    static uint8_t scratch[SEGMENT_MAX_SIZE + OPENING_OVERHEAD];
+    struct hand_off hand_off = hand_off_of(connect, winner);
+    struct bytes echo = {0};
+
+    /* §2.3.1.3. Without a cookie, the frame can wait for the window and the program's payload. */
+    if (hand_off.awaits_ack || winner->send_window >= OPENING_OVERHEAD)
+        echo = opening_put_echo(&hand_off.opening, &winner->answer, scratch);
+    complete(&hand_off, winner, echo);
+}
+
+static struct bytes without_our_options(struct bytes list, uint8_t *out)
+{
+    return (struct bytes){out, crypto_options_remove(list, out)};
+}
+
+static void complete_encrypted(struct connect *connect, const struct client_winner *winner,
+                               const struct key_outcome *outcome)
+{
+    static uint8_t lists[SEGMENT_MAX_SIZE];
+    struct hand_off hand_off = hand_off_of(connect, winner);
+    struct bytes frame = {outcome->frame.octets, outcome->frame.size};
+    size_t room = size_min(winner->send_window,
+                           winner->terms.mss - size_min(winner->terms.mss, SEGMENT_OPTIONS_MAX));
+    bool rides_on_ack = connect->own_syn || frame.size <= room;
+
+    hand_off.reply.type = REPLY_ENCRYPTED;
+    hand_off.opening = (struct opening){0};
+    hand_off.encryption = outcome->reply;
+    hand_off.answer.prefix = without_our_options(winner->answer.prefix, lists);
+    hand_off.answer.suffix =
+        without_our_options(winner->answer.suffix, lists + hand_off.answer.prefix.size);
+    hand_off.unwritten = rides_on_ack ? (struct bytes){0} : frame;
+    complete(&hand_off, winner, rides_on_ack ? frame : (struct bytes){0});
+    explicit_bzero(&hand_off, sizeof hand_off);
+}
+
+/* A server that has declined leaves a sound connection. One that has answered badly does not. */
+static void conclude_key_agreement(struct connect *connect, const struct client_winner *winner)
+{
+    struct client *machine = &connect->handshake->machine;
+    struct key_outcome outcome;
+
+    key_offer_conclude(connect->key, &machine->plan.peer, &winner->syn, &winner->answer, &outcome);
+    if (outcome.reason == REASON_NONE) {
+        complete_encrypted(connect, winner, &outcome);
+    } else if (outcome.reason == REASON_NOT_ENCRYPTED && !machine->plan.requires_key) {
+        complete_in_clear(connect, winner);
+    } else {
+        client_cancel(machine);
+        connect_refuse_peer(connect, outcome.reason, &outcome.refusal);
+    }
+    explicit_bzero(&outcome, sizeof outcome);
+}
+
+void hand_off_begin(struct connect *connect)
+{
+    const struct client *machine = &connect->handshake->machine;
+    struct client_winner winner = client_winner(machine, handshake_now());
+
+    if (machine->plan.offers_key && winner.syn.suffix.size > 0)
+        conclude_key_agreement(connect, &winner);
+    else
+        complete_in_clear(connect, &winner);
 }

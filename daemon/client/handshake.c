@@ -1,6 +1,7 @@
 #include "daemon/client/handshake.h"
 
 #include "daemon/base/handle.h"
+#include "daemon/client/lesson.h"
 #include "daemon/net/secret.h"
 
 #include <errno.h>
@@ -11,6 +12,7 @@ enum {
     US_PER_MS = 1000,
     REPLAY_WAIT_MS = 20,
     REPLAY_MAX = 64,
+    EARLY_ANSWER_WAITS = 200, /* of a millisecond each */
     SEGMENT_URG = 0x20,
 };
 
@@ -29,11 +31,14 @@ static int hold_port(struct handshake *handshake, const struct endpoint *source,
                      struct reservation *reservation)
 {
     struct handshakes *handshakes = handshake->handshakes;
-    int error = holder_reserve(
-        handshakes->holders, &reservation->holder, source, &handshake->peer, &handshake->routing,
-        handshake->reserved == 0 && handshake->fast_open && !handshake->any_port ? EARLY_REPLY
-                                                                                 : EARLY_NONE);
+    bool expects_reply = handshake->reserved == 0 && handshake->fast_open && !handshake->any_port;
+    int error = 0;
 
+    if (handshake->own_syn)
+        reservation->holder = (struct holder){handshake->own_syn->local, handshake->peer, .fd = -1};
+    else
+        error = holder_reserve(handshakes->holders, &reservation->holder, source, &handshake->peer,
+                               &handshake->routing, expects_reply ? EARLY_REPLY : EARLY_NONE);
     if (error != 0)
         return error;
 
@@ -95,6 +100,14 @@ static bool needs_overhearing(const struct handshake *handshake, const struct se
            (handshake->fast_open || handshake->reserved > 1 || segment->data.size == 0);
 }
 
+static void send_from_own_socket(struct handshake *handshake, const struct segment *segment)
+{
+    own_syn_send(handshake->own_syn, segment);
+    if (segment->flags & SEGMENT_SYN)
+        handshake->own_syn_expiry =
+            segment->data.size > 0 ? handshake_now() + OWN_SYN_U_LIFE_MS * US_PER_MS : 0;
+}
+
 /* As for the kernel, a segment that cannot be sent is one that was lost. */
 static void send_segment(void *context, const struct segment *segment)
 {
@@ -105,8 +118,18 @@ static void send_segment(void *context, const struct segment *segment)
                               handshake->reserved, true);
     if (handshake->events && handshake->events->segment)
         handshake->events->segment(handshake->owner, segment, true);
-    if (raw_send(handshake->handshakes->raw, segment, &handshake->routing) == EMSGSIZE)
+    if (handshake->own_syn)
+        send_from_own_socket(handshake, segment);
+    else if (!handshake->machine.plan.one_port &&
+             raw_send(handshake->handshakes->raw, segment, &handshake->routing) == EMSGSIZE)
         route_forget();
+}
+
+static struct bytes revise(void *context, const struct bytes *token)
+{
+    struct handshake *handshake = context;
+
+    return syn_u_revise(&handshake->syn_u, token);
 }
 
 static void destroy(struct handshake *handshake)
@@ -122,22 +145,88 @@ static void destroy(struct handshake *handshake)
     raw_release(handshakes->raw, RAW_CLIENT, endpoint_is_v4(&handshake->peer));
     user_refund(handshake->user, handshake->reserved);
     g_queue_unlink(&handshakes->all, &handshake->link);
-    g_free(handshake->storage);
+    syn_u_clear(&handshake->syn_u);
+    g_free(handshake->early_answer);
     uv_close((uv_handle_t *)&handshake->timer, handle_free_data);
+}
+
+static void receive(struct handshake *handshake, const struct segment *segment)
+{
+    if (handshake->events && handshake->events->segment)
+        handshake->events->segment(handshake->owner, segment, false);
+    client_receive(&handshake->machine, segment, handshake_now());
+}
+
+static struct segment *copy_segment(const struct segment *segment)
+{
+    struct segment *copy = g_malloc(sizeof *copy + segment->options.size + segment->data.size);
+    uint8_t *options = (uint8_t *)(copy + 1);
+
+    *copy = *segment;
+    copy->options.data = options;
+    copy->data.data = bytes_put(options, segment->options);
+    bytes_put(options + segment->options.size, segment->data);
+    return copy;
+}
+
+/* The machine must not get ahead of the program's socket. */
+static void receive_beside_own_socket(struct handshake *handshake, const struct segment *segment)
+{
+    enum own_syn_hearing hearing = own_syn_hear(handshake->own_syn, segment);
+
+    if (hearing == OWN_SYN_HEARD)
+        receive(handshake, segment);
+    else if (hearing == OWN_SYN_NOT_YET && !handshake->early_answer &&
+             handshake->early_answer_waits++ < EARLY_ANSWER_WAITS)
+        handshake->early_answer = copy_segment(segment);
+}
+
+/* The kernel would not put all of the SYN-U's data in one segment, which is as an ICMP error. */
+static void heed_own_socket(struct handshake *handshake)
+{
+    struct own_syn *own = handshake->own_syn;
+    struct icmp_error too_big = {own->local, own->peer, handshake->machine.upgraded.port.isn,
+                                 EMSGSIZE};
+
+    if (own->error == EMSGSIZE) {
+        own->error = 0;
+        client_receive_error(&handshake->machine, &too_big, handshake_now());
+    }
+    if (handshake->own_syn_expiry && handshake_now() >= handshake->own_syn_expiry) {
+        handshake->own_syn_expiry = 0;
+        own_syn_expire(own);
+    }
 }
 
 static void on_timer(uv_timer_t *timer)
 {
     struct handshake *handshake = timer->data;
+    g_autofree struct segment *answer = g_steal_pointer(&handshake->early_answer);
 
     handshake->replay_port = 0;
-    client_tick(&handshake->machine, handshake_now());
+    if (answer && handshake->own_syn)
+        receive_beside_own_socket(handshake, answer);
+    if (handshake->own_syn)
+        heed_own_socket(handshake);
+    if (!handshake->early_answer)
+        client_tick(&handshake->machine, handshake_now());
     handshake_advance(handshake);
+}
+
+static uint64_t next_deadline(const struct handshake *handshake)
+{
+    uint64_t deadline = client_deadline(&handshake->machine);
+
+    if (!handshake->own_syn)
+        return deadline;
+    if (handshake->early_answer || handshake->own_syn->error)
+        return 0;
+    return handshake->own_syn_expiry ? MIN(deadline, handshake->own_syn_expiry) : deadline;
 }
 
 static void schedule(struct handshake *handshake)
 {
-    uint64_t deadline = client_deadline(&handshake->machine);
+    uint64_t deadline = next_deadline(handshake);
     uint64_t now_ms = uv_now(handshake->timer.loop);
 
     if (deadline != CLIENT_NEVER) {
@@ -160,8 +249,8 @@ static void teach_whitelist(struct handshake *handshake)
     if (lesson == handshake->taught || lesson == HINT_NONE || !handshake->handshakes->whitelist)
         return;
     handshake->taught = lesson;
-    whitelist_learn(handshake->handshakes->whitelist, &handshake->peer, lesson,
-                    client_rtt(&handshake->machine));
+    lesson_teach(handshake->handshakes->whitelist, &handshake->subject, lesson,
+                 &handshake->machine);
 }
 
 void handshake_advance(struct handshake *handshake)
@@ -191,6 +280,9 @@ static struct handshake *handshake_new(struct handshakes *handshakes,
         .fast_open = request->own.fast_open,
         .has_cookie = request->own.fast_open && request->own.fast_open_cookie.size > 0,
         .any_port = request->any_port,
+        .subject = lesson_subject(&request->plan, request->user->uid, request->routing.device),
+        .syn_u = {request->own, request->key},
+        .own_syn = request->own_syn,
         .link.data = handshake,
     };
     uv_timer_init(handshakes->loop, &handshake->timer);
@@ -200,43 +292,45 @@ static struct handshake *handshake_new(struct handshakes *handshakes,
     return handshake;
 }
 
-/* Gives the plan copies of the options, as it may outlive its owner, and room for the SYN-U. */
-static int store_syn_u(struct handshake *handshake, struct client_plan *plan,
-                       const struct own_options *own)
+/* The kernel chooses the Outer options, and checks the answer's against them. */
+static int plan_for_own_socket(const struct own_syn *own, struct client_plan *plan)
 {
-    struct syn_data *syn_u = &plan->syn_u;
-    size_t options_room = syn_u->prefix.size + syn_u->suffix.size + OWN_OPTIONS_MAX;
-    size_t data_room = syn_data_size(syn_u) + options_padded_size(OWN_OPTIONS_MAX) +
-                       (plan->awaits_payload ? FIRST_WRITE_MAX : 0);
-    uint8_t *storage = g_try_malloc(options_room + size_min(data_room, plan->path_mss));
+    plan->path_mss = own->path_mss;
+    plan->syn_data_max = (uint16_t)own_syn_capacity(own);
+    return plan->syn_data_max > 0 ? 0 : EMSGSIZE;
+}
 
-    if (!storage)
-        return ENOMEM;
-    handshake->storage = storage;
-    syn_u->suffix = opening_put_suffix(bytes_put(storage, syn_u->prefix), syn_u->suffix, own);
-    syn_u->prefix.data = storage;
-    plan->buffer = storage + options_room;
-    return client_buffer_size(plan) > 0 ? 0 : EMSGSIZE;
+static int plan_for_raw_socket(const struct handshake_request *request, struct client_plan *plan)
+{
+    int mtu = route_mtu(&plan->port.local, &plan->peer, &request->routing);
+
+    if (mtu <= 0)
+        return mtu < 0 ? -mtu : ENETUNREACH;
+    plan->path_mss = segment_mss(&plan->peer, (unsigned)mtu);
+    plan->offer = inspect_offer(request->facts, plan->path_mss, &plan->window);
+    return 0;
 }
 
 static int complete_plan(struct handshake *handshake, const struct handshake_request *request,
                          struct client_plan *plan)
 {
+    struct whitelist *whitelist = handshake->handshakes->whitelist;
+
     if (!reserve(handshake, &plan->port))
         return errno;
 
-    int mtu = route_mtu(&plan->port.local, &plan->peer, &handshake->routing);
-    if (mtu <= 0)
-        return mtu < 0 ? -mtu : ENETUNREACH;
-    plan->path_mss = segment_mss(&plan->peer, (unsigned)mtu);
-    plan->offer = inspect_offer(request->facts, plan->path_mss, &plan->window);
-    return store_syn_u(handshake, plan, &request->own);
+    int error = request->own_syn ? plan_for_own_socket(request->own_syn, plan)
+                                 : plan_for_raw_socket(request, plan);
+    bool with_kem = request->key && (request->key->kem_policy == KEM_REQUIRED || !whitelist ||
+                                     !lesson_kem_is_lost(whitelist, &plan->peer));
+
+    return error != 0 ? error : syn_u_compose(&handshake->syn_u, plan, with_kem);
 }
 
 struct handshake *handshake_start(struct handshakes *handshakes,
                                   const struct handshake_request *request)
 {
-    static const struct client_io io = {reserve, send_segment};
+    static const struct client_io io = {reserve, send_segment, revise};
     struct client_plan plan = request->plan;
     struct handshake *handshake = handshake_new(handshakes, request);
     int error = handshake ? complete_plan(handshake, request, &plan) : ENOMEM;
@@ -258,6 +352,8 @@ enum reason handshake_failure(int error)
     switch (error) {
     case EMSGSIZE:
         return REASON_OPTIONS_TOO_BIG;
+    case ENOKEY:
+        return REASON_NOT_POST_QUANTUM;
     case EDQUOT:
         return REASON_DAEMON_FULL;
     case EADDRNOTAVAIL:
@@ -304,6 +400,7 @@ void handshake_release(struct handshake *handshake)
     if (handshake->machine.outcome == CLIENT_PENDING)
         client_cancel(&handshake->machine);
     handshake->events = NULL;
+    handshake->own_syn = NULL;
     reservations_overhear(handshake->handshakes->reservations, handshake->reservations,
                           handshake->reserved, false);
     handshake_advance(handshake);
@@ -336,12 +433,13 @@ bool handshakes_receive(struct handshakes *handshakes, const struct segment *seg
 
     if (!handshake)
         return false;
-    if ((handshake->routing.device && device != handshake->routing.device) ||
+    if ((handshake->routing.device && !handshake->own_syn && device != handshake->routing.device) ||
         replay(handshake, segment))
         return true;
-    if (handshake->events && handshake->events->segment)
-        handshake->events->segment(handshake->owner, segment, false);
-    client_receive(&handshake->machine, segment, handshake_now());
+    if (handshake->own_syn)
+        receive_beside_own_socket(handshake, segment);
+    else
+        receive(handshake, segment);
     handshake_advance(handshake);
     return true;
 }

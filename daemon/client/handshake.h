@@ -1,8 +1,14 @@
-/* Runs proto/client on real ports, raw sockets and a timer, and teaches the whitelist. */
+/*
+ * Runs proto/client on real ports and a timer, and teaches the whitelist. Its segments go out raw,
+ * or from the program's own socket.
+ */
 #pragma once
 
 #include "daemon/client/reservation.h"
+#include "daemon/client/syn_u.h"
 #include "daemon/control/user.h"
+#include "daemon/net/own_syn.h"
+#include "daemon/net/rules.h"
 #include "daemon/whitelist/whitelist.h"
 #include "proto/client/client.h"
 
@@ -12,6 +18,7 @@ struct handshakes {
     struct raw *raw;
     struct holders *holders;
     struct whitelist *whitelist; /* may be NULL */
+    struct rules *rules;         /* likewise, where there is no other sender than the daemon */
     enum reason veto;            /* why none may be started, if so */
 
     /* Private. */
@@ -34,6 +41,8 @@ struct handshake_request {
     struct routing routing;
     struct client_plan plan; /* but for what the path decides: port, MSS, offer, window, buffer */
     struct own_options own;  /* to follow the plan's suffix options */
+    struct key_offer *key;   /* or NULL. These two must last until the handshake is released */
+    struct own_syn *own_syn; /* open, or NULL for raw segments */
     bool any_port;           /* even one that cannot be guarded against an early reply */
     unsigned syn_retries;
     uint32_t timeout_ms;
@@ -61,7 +70,12 @@ struct handshake {
     bool any_port;
     uint16_t replay_port; /* 0 unless a Fast Open reply may have come before the hand-off */
     unsigned replayed;
-    uint8_t *storage; /* the SYN-U's options and data */
+    struct setback_key subject;
+    struct syn_u syn_u;
+    struct own_syn *own_syn;
+    uint64_t own_syn_expiry;      /* or 0 */
+    struct segment *early_answer; /* that the program's socket has yet to get, or NULL */
+    unsigned early_answer_waits;
     GList link;
     uv_timer_t timer;
 };
@@ -71,7 +85,8 @@ uint64_t handshake_now(void);
 
 /*
  * Sends the SYNs, or waits for payload. On failure it returns NULL, with errno EMSGSIZE if the
- * options do not fit, EDQUOT if the user is at its limit, and otherwise as from connect.
+ * options do not fit, EDQUOT if the user is at its limit, ENOKEY as for syn_u_compose, and
+ * otherwise as from connect.
  */
 struct handshake *handshake_start(struct handshakes *handshakes,
                                   const struct handshake_request *request);

@@ -4,6 +4,9 @@ daemon_sources += files(
   'fast_open.c',
   'hand_off.c',
   'handshake.c',
+  'key_offer.c',
+  'lesson.c',
   'probe.c',
   'reservation.c',
+  'syn_u.c',
 )

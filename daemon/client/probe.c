@@ -90,9 +90,14 @@ static void *start(void *context, struct user *user, const struct endpoint *serv
     static const struct handshake_events events = {on_progress, on_segment, on_icmp_error};
     static const struct socket_facts facts = {.receive_buffer = PROBE_BUFFER};
     struct handshakes *handshakes = context;
+    enum reason veto = handshakes->veto;
 
-    if (handshakes->veto) {
-        observer->done(observer->context, &(struct probe_result){.reason = handshakes->veto});
+    /* A probe has no socket of its user's to send from. */
+    if (!veto && !user_is_operator(user) &&
+        !rules_ignore_user(handshakes->rules, endpoint_is_v4(server)))
+        veto = REASON_HOST_RULES;
+    if (veto) {
+        observer->done(observer->context, &(struct probe_result){.reason = veto});
         return NULL;
     }
 

@@ -155,6 +155,15 @@ static void stop_peeking(struct call *call)
     close_foreign(g_steal_fd(&call->peeked));
 }
 
+struct ucred call_credentials(const struct call *call)
+{
+    struct ucred credentials = {.uid = (uid_t)-1};
+
+    getsockopt(call->channel, SOL_SOCKET, SO_PEERCRED, &credentials,
+               &(socklen_t){sizeof credentials});
+    return credentials;
+}
+
 int call_take_socket(struct call *call)
 {
     struct control_request request;

@@ -6,6 +6,7 @@
 #include "proto/bytes.h"
 #include "proto/reason.h"
 
+#include <sys/socket.h>
 #include <uv.h>
 
 struct call;
@@ -50,6 +51,9 @@ struct call {
 
 /* A handler either ends its call or keeps it open. */
 void call_keep_open(struct call *call, const struct call_events *events, void *owner);
+
+/* The process that made the call, as the kernel knew it then. Its ID is 0 if we cannot see it. */
+struct ucred call_credentials(const struct call *call);
 
 /* Takes the socket from the library. The result is to be closed; -1 if the library was first. */
 int call_take_socket(struct call *call);

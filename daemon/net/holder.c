@@ -11,7 +11,6 @@
 
 enum {
     BINDABLE_SHARE = 4,
-    BINDABLE_TRIES = 64,
     STRAY_BINDS_PER_SECOND = 32,
 };
 
@@ -112,18 +111,24 @@ static bool connect_once(struct holder *holder)
  * Binding is kept to a share of the range: as that fills, the kernel stops offering ports from it.
  * It hands out ports of one parity first, hence the halving.
  */
-static bool is_bindable(const struct holder *holder)
+bool holder_is_bindable(uint16_t port)
 {
-    return holder->local.port / 2 % BINDABLE_SHARE == 0;
+    return port / 2 % BINDABLE_SHARE == 0;
+}
+
+bool holders_must_bind(const struct holders *pool)
+{
+    return pool->method == REPAIR_PORT_BOUND;
 }
 
 /* A handshake may not be with itself. */
 static bool choose_port(struct holder *holder, bool to_bind)
 {
-    for (int tries = 0; tries < BINDABLE_TRIES; tries++) {
+    for (int tries = 0; tries < HOLDER_PORT_TRIES; tries++) {
         if (!connect_once(holder))
             return false;
-        if (!endpoint_equal(&holder->local, &holder->peer) && (!to_bind || is_bindable(holder)))
+        if (!endpoint_equal(&holder->local, &holder->peer) &&
+            (!to_bind || holder_is_bindable(holder->local.port)))
             return true;
         disconnect(holder);
     }
@@ -143,7 +148,7 @@ int holder_reserve(struct holders *pool, struct holder *out, const struct endpoi
     };
     if (!obtain(pool, out, source, routing))
         out->reusable = false;
-    else if (choose_port(out, pool->method == REPAIR_PORT_BOUND || early == EARLY_REPLY))
+    else if (choose_port(out, holders_must_bind(pool) || early == EARLY_REPLY))
         return 0;
 
     int error = errno;
@@ -166,7 +171,8 @@ int holder_hand_off(struct holders *pool, struct holder *holder, int fd,
                     const struct socket_facts *facts, struct repair repair,
                     enum early_segments early)
 {
-    bool wants_guard = early != EARLY_NONE && (is_bindable(holder) || may_bind_stray(pool));
+    bool wants_guard =
+        early != EARLY_NONE && (holder_is_bindable(holder->local.port) || may_bind_stray(pool));
     int guard = wants_guard ? guard_port(&holder->local, holder->device) : -1;
 
     /* Without one it is still likely to succeed, and otherwise ends in a reset. */

@@ -16,6 +16,10 @@
 
 struct holders;
 
+enum {
+    HOLDER_PORT_TRIES = 64,
+};
+
 /* What the server may send before our final ACK. */
 enum early_segments {
     EARLY_NONE,
@@ -33,6 +37,12 @@ struct holder {
 
 struct holders *holders_new(unsigned most_idle);
 void holders_free(struct holders *pool);
+
+/* Whether this kernel gives a socket a chosen port only by bind. */
+bool holders_must_bind(const struct holders *pool);
+
+/* Whether this port is in the share that may be bound. */
+bool holder_is_bindable(uint16_t port);
 
 /*
  * Reserves a port towards `peer`. The address in `source` may be zero. Returns 0 or an errno:

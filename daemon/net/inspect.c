@@ -161,12 +161,11 @@ enum reason inspect_client(int fd, struct socket_facts *out)
         return reason;
     if (out->state != TCP_CLOSE || out->attached != 0 || sockopt_get(fd, IPPROTO_TCP, TCP_REPAIR))
         return REASON_UNSUPPORTED_SOCKET;
-    if (out->local.port != 0 || sockopt_get(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE) != 0)
-        return REASON_EXPLICIT_PORT;
+    out->port_range = sockopt_get(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE);
     out->defers_connect = sockopt_get(fd, IPPROTO_TCP, TCP_FASTOPEN_CONNECT);
     out->syn_retries = (unsigned)sockopt_get(fd, IPPROTO_TCP, TCP_SYNCNT);
     out->timeout_ms = (uint32_t)sockopt_get(fd, IPPROTO_TCP, TCP_USER_TIMEOUT);
-    return REASON_NONE;
+    return out->local.port != 0 || out->port_range != 0 ? REASON_EXPLICIT_PORT : REASON_NONE;
 }
 
 enum reason inspect_pristine(int fd, struct socket_facts *out)

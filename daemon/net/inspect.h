@@ -20,6 +20,7 @@ struct socket_facts {
     int window_clamp; /* TCP_WINDOW_CLAMP, or 0 */
 
     /* Of a client only. */
+    int port_range; /* IP_LOCAL_PORT_RANGE, or 0 */
     unsigned syn_retries;
     uint32_t timeout_ms; /* TCP_USER_TIMEOUT */
 };
@@ -30,7 +31,10 @@ struct socket_facts {
  */
 enum reason inspect_socket(int fd, struct socket_facts *out);
 
-/* Also demands what a connect does: closed, with no local port and nothing attached. */
+/*
+ * Also demands what a connect does: closed, with nothing attached. With REASON_EXPLICIT_PORT the
+ * facts are whole, but no port of the daemon's choosing will do.
+ */
 enum reason inspect_client(int fd, struct socket_facts *out);
 
 /*

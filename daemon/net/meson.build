@@ -3,8 +3,11 @@ daemon_sources += files(
   'guard.c',
   'holder.c',
   'inspect.c',
+  'own_syn.c',
   'raw.c',
   'repair.c',
   'route.c',
+  'rule_dump.c',
+  'rules.c',
   'secret.c',
 )

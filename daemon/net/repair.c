@@ -28,16 +28,20 @@ static uint16_t send_mss(const struct socket_facts *facts, const struct repair *
     return (uint16_t)(facts->max_segment > 0 ? MIN(mss, facts->max_segment) : mss);
 }
 
-static bool set_sequences(int fd, const struct repair *repair)
+bool repair_set_sequences(int fd, uint32_t send_next, uint32_t receive_next)
 {
     return set_tcp(fd, TCP_REPAIR_QUEUE, TCP_RECV_QUEUE) &&
-           set_tcp(fd, TCP_QUEUE_SEQ, repair->receive_next - (uint32_t)repair->unread.size) &&
-           set_tcp(fd, TCP_REPAIR_QUEUE, TCP_SEND_QUEUE) &&
-           set_tcp(fd, TCP_QUEUE_SEQ, repair->send_next - (uint32_t)repair->unacknowledged.size);
+           set_tcp(fd, TCP_QUEUE_SEQ, receive_next) &&
+           set_tcp(fd, TCP_REPAIR_QUEUE, TCP_SEND_QUEUE) && set_tcp(fd, TCP_QUEUE_SEQ, send_next);
 }
 
-static socklen_t scoped_address(const struct endpoint *endpoint, int family, uint32_t scope_id,
-                                union socket_address *out)
+bool repair_pin_port(int fd, uint16_t port)
+{
+    return sockopt_set(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE, (int)((uint32_t)port << 16 | port));
+}
+
+socklen_t repair_address(const struct endpoint *endpoint, int family, uint32_t scope_id,
+                         union socket_address *out)
 {
     socklen_t size = endpoint_to_sockaddr(endpoint, family, out);
 
@@ -50,17 +54,16 @@ static bool connect_ends(int fd, int family, const struct repair *repair)
 {
     union socket_address local;
     union socket_address peer;
-    socklen_t size = scoped_address(&repair->local, family, repair->scope_id, &local);
-    uint32_t port = repair->local.port;
+    socklen_t size = repair_address(&repair->local, family, repair->scope_id, &local);
 
-    scoped_address(&repair->peer, family, repair->scope_id, &peer);
+    repair_address(&repair->peer, family, repair->scope_id, &peer);
     if (repair->port == REPAIR_PORT_BOUND)
         return bind(fd, &local.any, size) == 0 && connect(fd, &peer.any, size) == 0;
-    if (!sockopt_set(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE, (int)(port << 16 | port)))
+    if (!repair_pin_port(fd, repair->local.port))
         return false;
 
     bool connected = connect(fd, &peer.any, size) == 0;
-    sockopt_set(fd, IPPROTO_IP, IP_LOCAL_PORT_RANGE, 0);
+    repair_pin_port(fd, 0);
     return connected;
 }
 
@@ -109,8 +112,7 @@ static bool fit_segments_to_window(int fd, const struct repair *repair)
            setsockopt(fd, IPPROTO_IP, IP_OPTIONS, NULL, 0) == 0;
 }
 
-/* Appends to whichever queue is selected. */
-static bool enqueue(int fd, struct bytes data, bool report_ack)
+bool repair_send(int fd, struct bytes data, bool report_ack)
 {
     union {
         struct cmsghdr header;
@@ -139,15 +141,15 @@ static bool enqueue(int fd, struct bytes data, bool report_ack)
 static bool fill_queues(int fd, const struct repair *repair)
 {
     if (repair->unread.size > 0 &&
-        !(set_tcp(fd, TCP_REPAIR_QUEUE, TCP_RECV_QUEUE) && enqueue(fd, repair->unread, false) &&
+        !(set_tcp(fd, TCP_REPAIR_QUEUE, TCP_RECV_QUEUE) && repair_send(fd, repair->unread, false) &&
           set_tcp(fd, TCP_REPAIR_QUEUE, TCP_SEND_QUEUE)))
         return false;
     return set_windows(fd, repair) && fit_segments_to_window(fd, repair) &&
-           enqueue(fd, repair->unacknowledged, repair->report_ack);
+           repair_send(fd, repair->unacknowledged, repair->report_ack);
 }
 
 /* Leaving repair mode clears SO_REUSEADDR. */
-static bool leave_repair(int fd, const struct socket_facts *facts)
+bool repair_leave(int fd, const struct socket_facts *facts)
 {
     return sockopt_set(fd, IPPROTO_TCP, TCP_REPAIR, TCP_REPAIR_OFF_NO_WP) &&
            (!facts->reuses_address || sockopt_set(fd, SOL_SOCKET, SO_REUSEADDR, 1));
@@ -161,12 +163,14 @@ static bool build(int fd, const struct socket_facts *facts, const struct repair 
 {
     return (!facts->defers_connect || set_tcp(fd, TCP_FASTOPEN_CONNECT, 0)) &&
            set_tcp(fd, TCP_MAXSEG, MIN(send_mss(facts, repair), MAXSEG_LIMIT)) &&
-           set_tcp(fd, TCP_REPAIR, TCP_REPAIR_ON) && set_sequences(fd, repair) &&
+           set_tcp(fd, TCP_REPAIR, TCP_REPAIR_ON) &&
+           repair_set_sequences(fd, repair->send_next - (uint32_t)repair->unacknowledged.size,
+                                repair->receive_next - (uint32_t)repair->unread.size) &&
            connect_ends(fd, facts->family, repair) && set_terms(fd, facts, repair) &&
-           fill_queues(fd, repair) && leave_repair(fd, facts);
+           fill_queues(fd, repair) && repair_leave(fd, facts);
 }
 
-static struct endpoint local_end(int fd)
+struct endpoint repair_local_end(int fd)
 {
     union socket_address address;
     socklen_t size = sizeof address;
@@ -178,7 +182,7 @@ static struct endpoint local_end(int fd)
 }
 
 /* Unlike getpeername, this still answers if the peer has already reset the connection. */
-static struct endpoint peer_end(int fd, int family)
+struct endpoint repair_peer_end(int fd, int family)
 {
     union socket_address address;
     socklen_t size = family == AF_INET ? sizeof address.v4 : sizeof address.v6;
@@ -192,15 +196,15 @@ static struct endpoint peer_end(int fd, int family)
 /* In repair mode, whoever holds the socket could bind, connect or listen anywhere. */
 static int check_outcome(int fd, const struct socket_facts *facts, const struct repair *repair)
 {
-    struct endpoint local = local_end(fd);
-    struct endpoint peer = peer_end(fd, facts->family);
+    struct endpoint local = repair_local_end(fd);
+    struct endpoint peer = repair_peer_end(fd, facts->family);
 
     if (local.port != repair->local.port || !endpoint_equal(&peer, &repair->peer))
         return EBUSY;
     return endpoint_equal(&local, &repair->local) ? 0 : EADDRNOTAVAIL;
 }
 
-static void disconnect(int fd)
+void repair_disconnect(int fd)
 {
     const struct sockaddr nowhere = {.sa_family = AF_UNSPEC};
 
@@ -244,13 +248,13 @@ bool repair_take_ack(int fd)
 void repair_abandon(int fd, const struct socket_facts *facts)
 {
     set_tcp(fd, TCP_REPAIR, TCP_REPAIR_ON);
-    disconnect(fd);
+    repair_disconnect(fd);
     if (facts->unshared)
         return;
 
     /* Again, for whatever its other holder did with the last moment of repair mode. */
-    leave_repair(fd, facts);
-    disconnect(fd);
+    repair_leave(fd, facts);
+    repair_disconnect(fd);
     sockopt_get(fd, SOL_SOCKET, SO_ERROR);
     set_tcp(fd, TCP_MAXSEG, (uint32_t)facts->max_segment);
     if (facts->defers_connect)

@@ -43,3 +43,16 @@ bool repair_take_ack(int fd);
 
 /* Disconnects `fd` without a word to the peer. */
 void repair_abandon(int fd, const struct socket_facts *facts);
+
+/* Some of its steps, for own_syn.c. */
+
+/* Out of repair mode this sends `data`, and in it appends to whichever queue is selected. */
+bool repair_send(int fd, struct bytes data, bool report_ack);
+bool repair_set_sequences(int fd, uint32_t send_next, uint32_t receive_next);
+bool repair_pin_port(int fd, uint16_t port); /* 0 for any */
+bool repair_leave(int fd, const struct socket_facts *facts);
+void repair_disconnect(int fd); /* with a RST, unless it is in repair mode */
+socklen_t repair_address(const struct endpoint *endpoint, int family, uint32_t scope_id,
+                         union socket_address *out);
+struct endpoint repair_local_end(int fd);
+struct endpoint repair_peer_end(int fd, int family);

@@ -58,8 +58,8 @@ static bool start_parts(struct rig *rig)
         return false;
     raw_set_handler(rig->raw, RAW_CLIENT, (struct raw_handler){on_answer, NULL, rig});
     raw_set_handler(rig->raw, RAW_SERVER, (struct raw_handler){on_opening, NULL, rig});
-    rig->clients =
-        clients_new(&(struct client_needs){loop, &rig->config, rig->raw, rig->holders, NULL});
+    rig->clients = clients_new(
+        &(struct client_needs){loop, &rig->config, rig->raw, rig->holders, .whitelist = NULL});
     rig->server =
         server_new(&(struct server_needs){loop, &rig->config, rig->raw, rig->sessions, {0}}, NULL);
     if (!rig->server || !open_pair(ends))

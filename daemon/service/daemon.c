@@ -40,7 +40,12 @@ static void on_call(void *context, struct call *call)
         server_pause(daemon->server, call);
         break;
     case REQUEST_FORWARD:
-        forward_begin(daemon->flows, call);
+        /* Its SYN has to be the daemon's, as it carries another's Outer options. */
+        if (rules_ignore_sender(daemon->rules, call_credentials(call).pid,
+                                endpoint_is_v4(&call->request.peer)))
+            forward_begin(daemon->flows, call);
+        else
+            call_decline(call, REASON_HOST_RULES);
         break;
     }
 }
@@ -118,8 +123,10 @@ static bool start_services(struct daemon *daemon, GError **error)
     daemon->whitelist = whitelist_open(loop, config, daemon->state_dir, daemon->socket_path);
     load_identity(daemon);
     daemon->holders = holders_new(users_spare_descriptors(daemon->users));
-    daemon->clients = clients_new(
-        &(struct client_needs){loop, config, daemon->raw, daemon->holders, daemon->whitelist});
+    daemon->rules = rules_new();
+    daemon->clients =
+        clients_new(&(struct client_needs){loop, config, daemon->raw, daemon->holders,
+                                           daemon->whitelist, daemon->rules, &daemon->identity});
     daemon->admin = admin_new(loop, config, daemon->whitelist, &daemon->identity,
                               clients_prober(daemon->clients));
     daemon->flows = flows_new(loop, config, daemon->raw, daemon->holders, error);
@@ -200,6 +207,7 @@ void daemon_stop(struct daemon *daemon)
     g_clear_pointer(&daemon->sessions, sessions_free);
     unread_forgive_all(daemon->users);
 
+    g_clear_pointer(&daemon->rules, rules_free);
     g_clear_pointer(&daemon->holders, holders_free);
     g_clear_pointer(&daemon->raw, raw_close);
     g_clear_pointer(&daemon->whitelist, whitelist_close);

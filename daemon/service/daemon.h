@@ -19,6 +19,7 @@ struct daemon {
     struct control_socket *control_socket;
     struct whitelist *whitelist;
     struct identity identity;
+    struct rules *rules;
     struct raw *raw;
     struct holders *holders;
     struct users *users;

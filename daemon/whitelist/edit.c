@@ -176,6 +176,7 @@ static bool count_step(struct whitelist *whitelist, struct edit *edit)
 struct edit *whitelist_apply(struct whitelist *whitelist, GArray *changes, edit_callback *callback,
                              void *context)
 {
+    setbacks_clear(whitelist->setbacks);
     struct edit edit = {
         .step = count_step, .changes = changes, .callback = callback, .context = context};
 
@@ -185,6 +186,7 @@ struct edit *whitelist_apply(struct whitelist *whitelist, GArray *changes, edit_
 struct edit *whitelist_flush(struct whitelist *whitelist, bool pins_too, edit_callback *callback,
                              void *context)
 {
+    setbacks_clear(whitelist->setbacks);
     struct edit edit = {
         .step = flush_step,
         .pins_too = pins_too,

@@ -6,7 +6,10 @@ static uint64_t lifetime(const struct entry *entry, const struct config *config)
     case HINT_UPGRADED:
         return config->expire_upgraded;
     case HINT_LEGACY:
-        return config->expire_legacy;
+        if (entry->strikes == 0) /* an operator's word */
+            return config->expire_legacy;
+        return MIN((uint64_t)ENTRY_FIRST_LEGACY_SECONDS << (entry->strikes - 1),
+                   config->expire_legacy);
     case HINT_BLOCKED:
         return MIN((uint64_t)config->expire_blocked << entry->strikes,
                    MAX(config->expire_blocked, config->expire_blocked_max));
@@ -31,6 +34,8 @@ bool entry_is_spent(const struct entry *entry, const struct config *config, uint
 {
     uint32_t memory = entry->state == HINT_BLOCKED ? config->expire_blocked_max : 0;
 
+    if (entry->state == HINT_LEGACY && entry->strikes > 0)
+        memory = config->expire_legacy;
     return !entry->pinned && now >= entry_expiry(entry, config) + memory;
 }
 
@@ -76,6 +81,18 @@ static void learn_silence(struct entry *entry, const struct config *config, uint
     }
 }
 
+/* A server that has just been tried is the likeliest to be wrapped next. */
+static void learn_legacy(struct entry *entry, const struct config *config, uint32_t now)
+{
+    if (entry->state != HINT_LEGACY || entry_is_spent(entry, config, now)) {
+        entry_assign(entry, HINT_LEGACY, false, now);
+        entry->strikes = 1;
+    } else if (!entry_is_live(entry, config, now)) {
+        entry->strikes = MIN(entry->strikes + 1, ENTRY_STRIKES_MAX);
+    }
+    entry->confirmed = now;
+}
+
 void entry_learn(struct entry *entry, const struct config *config, enum hint state, uint32_t rtt_us,
                  uint32_t now)
 {
@@ -86,6 +103,8 @@ void entry_learn(struct entry *entry, const struct config *config, enum hint sta
         return;
     if (state == HINT_BLOCKED)
         learn_silence(entry, config, now);
+    else if (state == HINT_LEGACY)
+        learn_legacy(entry, config, now);
     else
         entry_assign(entry, state, false, now);
 }

@@ -7,13 +7,14 @@
 enum {
     ENTRY_SILENCES = 3, /* in a row, that demote an upgraded server */
     ENTRY_STRIKES_MAX = 31,
+    ENTRY_FIRST_LEGACY_SECONDS = 5,
 };
 
 struct entry {
     struct endpoint server;
     uint8_t state; /* enum hint. HINT_NONE in a free slot */
     uint8_t pinned : 1;
-    uint8_t strikes : 7; /* upgraded: silences in a row. Blocked: repeats */
+    uint8_t strikes : 7; /* upgraded: silences in a row. Blocked: repeats. Legacy: answers */
     uint32_t rtt_us;     /* 0 if unknown */
     uint32_t hits;
     uint32_t since;     /* when it took this state */
@@ -25,7 +26,8 @@ uint64_t entry_expiry(const struct entry *entry, const struct config *config);
 
 bool entry_is_live(const struct entry *entry, const struct config *config, uint32_t now);
 
-/* Whether it can be forgotten. A blocked path is kept past its expiry, to notice a repeat. */
+/* Whether it can be forgotten. One whose lifetime grows is kept past its expiry, to notice a
+ * repeat. */
 bool entry_is_spent(const struct entry *entry, const struct config *config, uint32_t now);
 
 /* Applies what became of one SYN-U. */

@@ -3,6 +3,7 @@ daemon_sources += files(
   'entry.c',
   'file.c',
   'publisher.c',
+  'setback.c',
   'store.c',
   'table.c',
   'update.c',

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/whitelist/publisher.h"
+#include "daemon/whitelist/setback.h"
 #include "daemon/whitelist/store.h"
 
 struct whitelist {
@@ -10,6 +11,7 @@ struct whitelist {
     struct store *store;
     struct publisher publisher;
     struct editor *editor;
+    struct setbacks *setbacks;
     uint32_t pins;
     uint32_t evictions;
     uint32_t eviction_slot; /* where the search for a victim goes on */

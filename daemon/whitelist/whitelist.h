@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "daemon/base/config.h"
+#include "daemon/whitelist/setback.h"
 #include "ipc/hints.h"
 
 #include <uv.h>
@@ -14,6 +14,7 @@ struct whitelist;
 struct whitelist_advice {
     enum hint state; /* HINT_NONE: try the Dual Handshake */
     uint32_t rtt_us; /* 0 if unknown */
+    bool pinned;
 };
 
 /*
@@ -40,3 +41,8 @@ struct whitelist_advice whitelist_lookup(struct whitelist *whitelist,
  */
 void whitelist_learn(struct whitelist *whitelist, const struct endpoint *server, enum hint state,
                      uint32_t rtt_us);
+
+/* The same for what holds only of some SYN-Us. */
+enum hint whitelist_find_setback(const struct whitelist *whitelist, const struct setback_key *key);
+void whitelist_learn_setback(struct whitelist *whitelist, const struct setback_key *key,
+                             enum hint state);

@@ -1,9 +1,14 @@
 #include "preload/open/connect.h"
 
+#include "preload/base/lock.h"
+#include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/open/handshake.h"
 #include "preload/open/known.h"
+#include "preload/open/preflight.h"
+#include "preload/state/choices.h"
 #include "preload/state/config.h"
+#include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
 #include "preload/state/obstacle.h"
@@ -11,7 +16,9 @@
 #include "preload/state/tracking.h"
 #include "preload/stream/stream.h"
 
+#include <fcntl.h>
 #include <limits.h>
+#include <netinet/tcp.h>
 #include <string.h>
 
 /*
@@ -23,17 +30,21 @@ enum {
     BLOCKING_PORT_WAIT_MS = 1000,
 };
 
-/* What the program asked for, which INSPACE_REQUIRE does not count as falling back. */
+/* What the program asked for, which is no falling back. Only the two lists lift encryption. */
 static enum reason reason_by_choice(const struct shared_socket *shared)
 {
-    if (shared->choices.mode == INSPACE_MODE_OFF)
+    bool must_encrypt = choices_require_encryption(&shared->choices);
+
+    if (must_encrypt && settings_malformed)
+        return REASON_NONE;
+    if (shared->choices.mode == INSPACE_MODE_OFF && !must_encrypt)
         return REASON_OFF;
     return shared->choices.explicitly || settings_admit(&settings, &shared->ends.peer)
                ? REASON_NONE
                : REASON_EXCLUDED;
 }
 
-static enum reason reason_not_to_try(const struct shared_socket *shared, int fd, enum hint hint)
+static enum reason reason_not_to_try(const struct shared_socket *shared, enum hint hint)
 {
     static const enum reason known[] = {
         [HINT_LEGACY] = REASON_KNOWN_LEGACY,
@@ -48,24 +59,11 @@ static enum reason reason_not_to_try(const struct shared_socket *shared, int fd,
     if (shared->status.reason == REASON_UNSUPPORTED_SOCKET ||
         shared->status.reason == REASON_HANDED_OVER)
         return shared->status.reason;
+    if (shared->choices.mode == INSPACE_MODE_OFF)
+        return REASON_OFF;
     /* The server may have changed, and there is no fallback to lose by asking. */
-    if (hint <= HINT_UNSAFE && known[hint] && !shared->choices.require)
-        return known[hint];
-    return socket_local(fd).port ? REASON_EXPLICIT_PORT : REASON_NONE;
-}
-
-/* With no route, even a non-blocking connect fails at once. Programs choose addresses by that. */
-static int check_route(const struct sock *sock, int fd, const struct sockaddr *to, socklen_t size)
-{
-    int probe = (int)kernel(socket, sock->shared->status.family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-    int result = probe < 0 ? 0 : (int)kernel(connect, probe, to, size);
-
-    kernel(close, probe);
-    if (result < 0 && (socket_get(fd, SOL_SOCKET, SO_BINDTOIFINDEX) != 0 ||
-                       socket_get(fd, SOL_SOCKET, SO_MARK) != 0))
-        return 0;
-    return result == -ENETUNREACH || result == -EHOSTUNREACH || result == -EADDRNOTAVAIL ? result
-                                                                                         : 0;
+    return hint <= HINT_UNSAFE && !choices_forbid_fallback(&shared->choices) ? known[hint]
+                                                                             : REASON_NONE;
 }
 
 static int refuse(struct sock *sock, enum reason reason, int error)
@@ -83,6 +81,12 @@ static int leave_to_kernel(struct sock *sock, enum reason reason)
     return PASS;
 }
 
+static int leave_or_refuse(struct sock *sock, enum reason reason)
+{
+    return choices_forbid_fallback(&sock->shared->choices) ? refuse(sock, reason, EPROTONOSUPPORT)
+                                                           : leave_to_kernel(sock, reason);
+}
+
 /* Returns 0 if the daemon now has the call. */
 static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t size,
                  bool fast_open)
@@ -93,18 +97,20 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
 
     ends_set_peer(sock, peer);
     if (!understood || to->sa_family != shared->status.family)
-        return leave_to_kernel(sock, REASON_UNSUPPORTED_SOCKET);
+        return leave_or_refuse(sock, REASON_UNSUPPORTED_SOCKET);
 
     enum reason reason = reason_by_choice(shared);
     if (reason)
         return leave_to_kernel(sock, reason);
 
     enum hint hint = known_server(&shared->ends.peer);
-    reason = reason_not_to_try(shared, fd, hint);
+    reason = reason_not_to_try(shared, hint);
 
-    int error = reason || hint || !shared->flags.nonblocking ? 0 : check_route(sock, fd, to, size);
+    int error = reason || hint || !shared->flags.nonblocking ? 0 : preflight_route(fd, to, size);
     if (error)
         return refuse(sock, REASON_UNREACHABLE, -error);
+    if (!reason && !process_is_sandboxed() && (error = preflight_permission(to, size)))
+        return refuse(sock, REASON_FORBIDDEN, -error);
 
     bool scoped = to->sa_family == AF_INET6 && size >= sizeof(struct sockaddr_in6);
     if (!reason)
@@ -112,9 +118,7 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
             sock, fd, scoped ? ((const struct sockaddr_in6 *)to)->sin6_scope_id : 0, fast_open);
     if (reason == REASON_OPTIONS_TOO_BIG)
         return refuse(sock, reason, EMSGSIZE);
-    if (reason && shared->choices.require)
-        return refuse(sock, reason, EPROTONOSUPPORT);
-    return reason ? leave_to_kernel(sock, reason) : 0;
+    return reason ? leave_or_refuse(sock, reason) : 0;
 }
 
 /* As in the kernel, the connect that reports a failure leaves the socket as new. */
@@ -134,8 +138,10 @@ static int disconnect(struct sock *sock, int fd)
         handshake_abort(sock, fd);
     if (sock_phase(sock) == PHASE_FAILED)
         start_over(sock, fd);
-    if (sock_phase(sock) == PHASE_UPGRADED)
+    if (sock_phase(sock) == PHASE_UPGRADED) {
+        socket_disconnect(fd); /* first, or another thread's write could go out bare */
         stream_abandon(sock, fd);
+    }
     handshake_take_success(sock);
     return PASS;
 }
@@ -161,6 +167,80 @@ static int report(struct sock *sock, int fd, int unfinished)
     return sock_phase(sock) == PHASE_UPGRADED ? -EISCONN : PASS;
 }
 
+/* For a socket that has no state to be framed by. */
+static int connect_plainly(struct choices choices, enum reason reason, const struct sockaddr *to,
+                           socklen_t size)
+{
+    struct shared_socket shared = {.choices = choices};
+
+    endpoint_from_sockaddr(&shared.ends.peer, to, size);
+
+    enum reason chosen = reason_by_choice(&shared);
+    int error = !chosen && choices_forbid_fallback(&choices) ? EPROTONOSUPPORT : 0;
+    log_outcome("connect", &shared, chosen ? chosen : reason, error);
+    return error ? -error : PASS;
+}
+
+/*
+ * PASS unless the kernel would send a new SYN. It reports on the last connection first, which an
+ * address too short to connect to brings out, and otherwise it says EINVAL.
+ */
+static int report_last_connection(int fd, const struct sockaddr *to)
+{
+    uint8_t state = 0; /* begins struct tcp_info */
+
+    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
+    if (state != TCP_CLOSE)
+        return PASS;
+
+    int result = (int)kernel(connect, fd, to, sizeof to->sa_family);
+    return result == -EINVAL ? 0 : result;
+}
+
+/* New state for a socket, behind each of its descriptors. It is held, or NULL. */
+static struct sock *renew(const struct sock *old, int fd)
+{
+    struct sock *sock = sock_create(old->shared->status.family);
+
+    if (!sock)
+        return NULL;
+    choices_start(sock, old->shared->choices, kernel(fcntl, fd, F_GETFL) & O_NONBLOCK);
+    process_lock();
+    sock_attach(sock, fd);
+    for (int each = table_next(0); each >= 0; each = table_next(each + 1))
+        if (table_get(each) == &old->object)
+            descriptor_track(each, &sock->object);
+    process_unlock();
+    return sock;
+}
+
+/* Others who hold it would go on by its old state, and so would the write that has MSG_FASTOPEN. */
+static bool can_renew(const struct sock *sock, int fd, bool fast_open)
+{
+    const struct shared_socket *shared = sock->shared;
+
+    return !fast_open && !sock_is_shared(sock) && shared->status.reason != REASON_HANDED_OVER &&
+           shared->local_options.prefix_size == 0 && !shared->local_options.has_suffix &&
+           socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP;
+}
+
+/* A plain socket that has failed to connect, or been disconnected, may be used for another peer. */
+static int connect_again(struct sock *old, int fd, const struct sockaddr *to, socklen_t size,
+                         bool fast_open)
+{
+    int result = report_last_connection(fd, to);
+
+    if (result != 0)
+        return result;
+
+    struct sock *sock = can_renew(old, fd, fast_open) ? renew(old, fd) : NULL;
+    if (!sock)
+        return connect_plainly(old->shared->choices, REASON_UNSUPPORTED_SOCKET, to, size);
+    result = sock_connect(sock, fd, to, size, false);
+    sock_release(sock);
+    return result;
+}
+
 int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, socklen_t size,
                  bool fast_open)
 {
@@ -168,6 +248,9 @@ int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, sock
         return PASS;
     if (address->sa_family == AF_UNSPEC)
         return disconnect(sock, fd);
+    if (sock_phase(sock) == PHASE_ORDINARY && !sock->shared->handshake.unreported &&
+        !sock->shared->status.error)
+        return connect_again(sock, fd, address, size, fast_open);
 
     sock_lock(sock, LOCK_RECEIVER);
     bool fresh = sock_phase(sock) == PHASE_FRESH;
@@ -180,14 +263,17 @@ int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, sock
 
 int connect_untracked(int fd, const struct sockaddr *address, socklen_t size)
 {
-    struct shared_socket shared = {.choices = default_choices()};
+    struct choices choices = default_choices();
 
-    if ((!settings.require && !log_is_on()) || !address ||
-        !endpoint_from_sockaddr(&shared.ends.peer, address, size) || reason_by_choice(&shared) ||
-        socket_get(fd, SOL_SOCKET, SO_PROTOCOL) != IPPROTO_TCP || socket_peer(fd).port)
+    if ((!choices_forbid_fallback(&choices) && !log_is_on()) || !address ||
+        size < sizeof address->sa_family ||
+        (address->sa_family != AF_INET && address->sa_family != AF_INET6))
         return PASS;
-    log_outcome("connect", &shared, REASON_NO_RESOURCES, settings.require ? EPROTONOSUPPORT : 0);
-    return settings.require ? -EPROTONOSUPPORT : PASS;
+
+    int protocol = socket_get(fd, SOL_SOCKET, SO_PROTOCOL);
+    if ((protocol != IPPROTO_TCP && protocol != IPPROTO_MPTCP) || socket_peer(fd).port)
+        return PASS;
+    return connect_plainly(choices, REASON_NO_RESOURCES, address, size);
 }
 
 int sock_put_name(const struct sock *sock, const struct endpoint *endpoint,

@@ -2,6 +2,7 @@
 
 #include "preload/base/lock.h"
 #include "preload/base/sys.h"
+#include "preload/state/choices.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
 #include "preload/state/tracking.h"
@@ -41,7 +42,8 @@ static const struct {
     {IPPROTO_TCP, TCP_USER_TIMEOUT},
 };
 
-static void mark_failed(struct sock *sock, enum reason reason, int error)
+static void mark_failed(struct sock *sock, enum reason reason, int error,
+                        const struct refusal *refusal)
 {
     const struct shared_socket *shared = sock->shared;
 
@@ -49,20 +51,26 @@ static void mark_failed(struct sock *sock, enum reason reason, int error)
     sock_set_reason(sock, reason);
     sock_set_error(sock, error);
     sock_set_phase(sock, PHASE_FAILED);
-    log_outcome("connect", shared, reason, error);
+    log_refusal("connect", shared, reason, error, refusal);
+}
+
+void fallback_refused(struct sock *sock, int fd, enum reason reason, int error,
+                      const struct refusal *refusal)
+{
+    /* This fails, yet makes the socket poll and read as a closed one. */
+    kernel(shutdown, fd, SHUT_RDWR);
+    mark_failed(sock, reason, error, refusal);
 }
 
 void fallback_fail(struct sock *sock, int fd, enum reason reason, int error)
 {
-    /* This fails, yet makes the socket poll and read as a closed one. */
-    kernel(shutdown, fd, SHUT_RDWR);
-    mark_failed(sock, reason, error);
+    fallback_refused(sock, fd, reason, error, NULL);
 }
 
 void fallback_abort(struct sock *sock, int fd)
 {
     socket_disconnect(fd);
-    mark_failed(sock, REASON_NONE, ECONNRESET);
+    mark_failed(sock, REASON_NONE, ECONNRESET, NULL);
 }
 
 void fallback_advance(struct sock *sock, int fd)
@@ -119,7 +127,8 @@ static int start_connect(const struct shared_socket *shared, int fd)
 void fallback_to_kernel(struct sock *sock, int fd, enum reason reason)
 {
     const struct shared_socket *shared = sock->shared;
-    int result = shared->choices.require ? -EPROTONOSUPPORT : start_connect(shared, fd);
+    int result =
+        choices_forbid_fallback(&shared->choices) ? -EPROTONOSUPPORT : start_connect(shared, fd);
 
     if (result < 0) {
         fallback_fail(sock, fd, reason, -result);

@@ -1,6 +1,7 @@
 /* The ends of a handshake other than an upgrade. All under the receiver's lock. */
 #pragma once
 
+#include "ipc/encryption.h"
 #include "preload/state/sock.h"
 
 /* The daemon has connected the socket as plain TCP. */
@@ -14,6 +15,10 @@ void fallback_advance(struct sock *sock, int fd);
 
 /* Makes the socket look as the kernel leaves one whose connect has failed. */
 void fallback_fail(struct sock *sock, int fd, enum reason reason, int error);
+
+/* Likewise, with the daemon's account of why. */
+void fallback_refused(struct sock *sock, int fd, enum reason reason, int error,
+                      const struct refusal *refusal);
 
 /* Likewise, for a connect that the program has called off. */
 void fallback_abort(struct sock *sock, int fd);

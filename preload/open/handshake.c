@@ -35,11 +35,13 @@ enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool f
     struct control_request request = daemon_request(sock, REQUEST_CONNECT);
     struct call call;
 
-    fast_open |= shared->choices.fast_open;
-    bool deferred = fast_open || shared->choices.layout == INSPACE_LAYOUT_TAIL;
+    /* Payload on a SYN-U would go before there is a key. */
+    bool may_defer = shared->choices.encrypt == INSPACE_ENCRYPT_OFF;
+    fast_open = may_defer && (fast_open || shared->choices.fast_open);
+    bool deferred = fast_open || (may_defer && shared->choices.layout == INSPACE_LAYOUT_TAIL);
     request.peer = shared->ends.peer;
     request.scope_id = scope_id;
-    request.flags |= (shared->choices.require ? REQUEST_REQUIRES_UPGRADE : 0) |
+    request.flags |= (choices_forbid_fallback(&shared->choices) ? REQUEST_REQUIRES_UPGRADE : 0) |
                      (deferred ? REQUEST_AWAITS_PAYLOAD : 0) | (fast_open ? REQUEST_FAST_OPEN : 0);
     if (choices_set_pristine(sock, false) && !sock_is_shared(sock))
         request.flags |= REQUEST_PRISTINE;
@@ -90,19 +92,25 @@ static void take_reply(struct sock *sock, int fd, const struct reply *reply)
         return;
     }
 
-    bool connected = head->type == REPLY_UPGRADED || head->type == REPLY_ORDINARY;
+    bool connected = head->type == REPLY_UPGRADED || head->type == REPLY_ENCRYPTED ||
+                     head->type == REPLY_ORDINARY;
     if (!connected) /* an unread request would hold the socket open past the program's close */
         daemon_withdraw(private_fd(&sock->request));
     end_call(sock);
     if (head->type == REPLY_FAILED) {
         fallback_fail(sock, fd, head->reason, head->error);
+    } else if (head->type == REPLY_REFUSED) {
+        fallback_refused(sock, fd, head->reason, head->error, reply_part(reply));
     } else if (!connected) {
         fallback_to_kernel(sock, fd, head->reason);
+    } else if (head->type != REPLY_ENCRYPTED && choices_require_encryption(&shared->choices)) {
+        socket_disconnect(fd);
+        fallback_fail(sock, fd, REASON_NOT_ENCRYPTED, EPROTONOSUPPORT);
     } else {
         ends_set_local(sock, head->local);
         writable_handshake(sock)->unreported = !shared->handshake.said_connected;
         unsent_drop(sock, head->sent.payload);
-        if (head->type == REPLY_UPGRADED)
+        if (head->type != REPLY_ORDINARY)
             stream_start(sock, fd, "connect", head, reply->options);
         else
             fallback_connected(sock, fd, head->reason);
@@ -274,7 +282,7 @@ static void leave_to_kernel(struct sock *sock, int fd, enum reason reason)
     const struct shared_socket *shared = sock->shared;
 
     sock_lock(sock, LOCK_RECEIVER);
-    if (daemon_has_call(sock_phase(sock)) && !shared->choices.require &&
+    if (daemon_has_call(sock_phase(sock)) && !choices_forbid_fallback(&shared->choices) &&
         !shared->handshake.port_known && daemon_withdraw(private_fd(&sock->request))) {
         end_call(sock);
         fallback_to_kernel(sock, fd, reason);

@@ -6,4 +6,5 @@ preload_sources += files(
   'handshake.c',
   'known.c',
   'listener.c',
+  'preflight.c',
 )

@@ -3,6 +3,8 @@
 
 #include "preload/state/sock.h"
 
+#include <inspace.h>
+
 /* A level and a name as one number, to switch on. */
 #define OPTION(level, name) ((unsigned long)(unsigned)(level) << 32 | (unsigned)(name))
 
@@ -27,3 +29,14 @@ int choices_set_number(struct sock *sock, int name, struct bytes value);
 
 /* The kernel has accepted `value` for this OPTION. */
 void choices_note(struct sock *sock, unsigned long option, const void *value);
+
+static inline bool choices_require_encryption(const struct choices *choices)
+{
+    return choices->encrypt > INSPACE_ENCRYPT_TRY;
+}
+
+/* Whether a connect is to fail rather than fall back. */
+static inline bool choices_forbid_fallback(const struct choices *choices)
+{
+    return choices->require || choices_require_encryption(choices);
+}

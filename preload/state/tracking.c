@@ -1,6 +1,7 @@
 #include "preload/state/tracking.h"
 
 #include "preload/base/lock.h"
+#include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/timer.h"
 
@@ -48,10 +49,11 @@ bool sock_set_companion(struct sock *sock, int fd)
     return set;
 }
 
+/* A plain socket can be connected again by a write, with MSG_FASTOPEN, which may have to fail. */
 static bool needs_us(const struct shared_socket *shared, enum phase phase)
 {
     if (phase == PHASE_ORDINARY)
-        return shared->status.error;
+        return shared->status.error || choices_forbid_fallback(&shared->choices);
     return phase != PHASE_UPGRADED || !shared->receiver.bare || !shared->sender.bare ||
            shared->status.error || shared->relays;
 }

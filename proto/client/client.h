@@ -20,6 +20,12 @@ struct client_io {
     /* Reserves another port at the same local address. It stays so until the handshake is over. */
     bool (*reserve)(void *context, struct client_port *out);
     void (*send)(void *context, const struct segment *segment);
+
+    /*
+     * For a plan that `offers_key`: the suffix options of another SYN-U, and no longer ones. It is
+     * to have a Retry's `token`, or if that is NULL, to do without the KEM key.
+     */
+    struct bytes (*revise)(void *context, const struct bytes *token);
 };
 
 /* What the plan points to must last as long as the handshake. */
@@ -27,6 +33,7 @@ struct client_plan {
     struct client_port port; /* the SYN-U's */
     struct endpoint peer;
     uint16_t path_mss;
+    uint16_t syn_data_max; /* or 0 for all that the MSS allows */
     struct offer offer;
     uint16_t window;
 
@@ -37,6 +44,10 @@ struct client_plan {
     enum inspace_prefer prefer;
     bool requires_upgrade;
     bool awaits_payload;
+    bool one_port; /* the SYNs take turns on it */
+    bool offers_key;
+    bool can_shrink;       /* by dropping the KEM key */
+    bool requires_key;     /* so no Ordinary SYN is sent */
     bool whitelisted;      /* §3.1: send a lone SYN-U */
     uint32_t known_rtt_us; /* 0 if unknown */
 };
@@ -60,13 +71,18 @@ struct client {
     void *context;
     struct attempt upgraded;
     struct attempt ordinary;
-    enum reason verdict; /* on the SYN-U, once it cannot win */
-    int ordinary_error;  /* what closed the Ordinary Connection */
-    bool sent_syn_o;     /* on the present Ordinary Connection */
-    bool deferred;       /* the Ordinary SYN followed a silence */
+    enum reason verdict;  /* on the SYN-U, once it cannot win */
+    int upgraded_error;   /* what closed the SYN-U's connection */
+    unsigned syn_u_limit; /* on its transmissions */
+    unsigned retries;     /* that the server has asked for */
+    bool shrank;
+    int ordinary_error; /* what closed the Ordinary Connection */
+    bool sent_syn_o;    /* on the present Ordinary Connection */
+    bool deferred;      /* the Ordinary SYN followed a silence */
     bool server_is_upgraded;
     bool path_carries_syn;
     struct syn_data answer; /* of the SYN/ACK-U */
+    size_t answer_size;
 
     uint64_t started_at;
     uint64_t patience;
@@ -103,6 +119,9 @@ void client_cancel(struct client *client);
 
 /* What the whitelist should learn: HINT_NONE, for now or for good, if nothing. */
 enum hint client_lesson(const struct client *client);
+
+/* Whether the path lost the SYN-U with the KEM key, and at once carried the one without. */
+bool client_lost_kem(const struct client *client);
 uint32_t client_rtt(const struct client *client);
 
 /* The winning connection, as the kernel is to take it over. */
@@ -115,7 +134,9 @@ struct client_winner {
     uint32_t send_window;
     uint32_t receive_window;
 
+    struct syn_data syn;    /* as far as the server took it; empty if Ordinary */
     struct syn_data answer; /* points into the SYN/ACK-U; empty if Ordinary */
+    size_t answer_size;     /* as TCP data */
     struct opening opening;
 };
 

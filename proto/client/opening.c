@@ -1,5 +1,7 @@
 #include "proto/client/opening.h"
 
+#include "proto/crypto/retry.h"
+
 #include <string.h>
 
 enum {
@@ -15,7 +17,11 @@ struct bytes opening_put_suffix(uint8_t *out, struct bytes suffix, const struct 
         end = option_put(end, OPTION_FAST_OPEN, own->fast_open_cookie);
     if (own->requests_switch)
         end = mode_switch_put(end, SWITCH_REQUEST);
+    end = bytes_put(end, own->key);
     memset(end, OPTION_NOP, COOKIE_ROOM);
+    _Static_assert(CRYPTO_OPTION_HEADER_SIZE + RETRY_TOKEN_MAX <= COOKIE_ROOM, "a token fits");
+    if (own->retry_token.data)
+        crypto_option_put(end, CRYPTO_OPTION_RETRY, own->retry_token);
     return (struct bytes){out, (size_t)(end - out) + COOKIE_ROOM};
 }
 

@@ -18,6 +18,8 @@ struct own_options {
     bool requests_switch;
     bool fast_open;
     struct bytes fast_open_cookie; /* empty to ask for one */
+    struct bytes key;              /* Key options, which OWN_OPTIONS_MAX does not count */
+    struct bytes retry_token;      /* or NULL. It takes the place of some NOPs */
 };
 
 /* Writes the program's suffix options and then the protocol's, and returns them all. */

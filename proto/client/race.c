@@ -13,6 +13,10 @@ enum {
     MS = 1000,
     SHORT_WHILE = 50 * MS, /* §2.1.2 */
     UNKNOWN_RTT = 500 * MS,
+    UNKNOWN_SERVER_RTT = 250 * MS, /* less, so that a blocked path falls back within a second */
+    KEM_PATIENCE = 300 * MS,
+    KEM_PATIENCE_AFTER_RETRY = 3000 * MS,
+    PROMPT_RETRIES = 3,
     INITIAL_RTO = 1000 * MS, /* RFC 6298 */
     MAX_RTO = 120000 * MS,
     SYN_U_TRANSMISSIONS = 3,
@@ -77,7 +81,8 @@ bool race_syn_u_can_win(const struct client *client)
 
 static bool prefers_space(const struct client *client)
 {
-    return client->plan.prefer == INSPACE_PREFER_SPACE || client->plan.requires_upgrade;
+    return client->plan.prefer == INSPACE_PREFER_SPACE || client->plan.requires_upgrade ||
+           client->plan.offers_key;
 }
 
 static void conclude(struct client *client, enum client_outcome outcome, enum reason reason)
@@ -93,6 +98,16 @@ static void fail(struct client *client, enum reason reason, int error)
     race_abort(client, &client->ordinary);
     client->error = error;
     conclude(client, CLIENT_FAILED, reason);
+}
+
+/* For a reset or an ICMP error. */
+static void fail_with(struct client *client, int error)
+{
+    fail(client,
+         error == ECONNREFUSED ? REASON_REFUSED
+         : error == EMSGSIZE   ? REASON_OPTIONS_TOO_BIG
+                               : REASON_UNREACHABLE,
+         error);
 }
 
 static struct attempt new_attempt(const struct client *client, struct client_port port)
@@ -137,7 +152,10 @@ static void fall_back(struct client *client, uint64_t now)
 
 static void wait_alone(struct client *client, uint32_t rtt_us, uint64_t now)
 {
-    wait_for(client, 2 * (uint64_t)(rtt_us ? rtt_us : UNKNOWN_RTT) + SHORT_WHILE, now);
+    uint32_t guess =
+        client->plan.whitelisted || client->server_is_upgraded ? UNKNOWN_RTT : UNKNOWN_SERVER_RTT;
+
+    wait_for(client, 2 * (uint64_t)(rtt_us ? rtt_us : guess) + SHORT_WHILE, now);
 }
 
 /* A.2.4: the server reset the SYN-O, so it is upgraded, and the path took the SYN-U's data. */
@@ -182,7 +200,7 @@ static void settle_closed(struct client *client, uint64_t now)
     int error = client->ordinary_error;
 
     if (!syn_o_was_reset(client))
-        fail(client, error == ECONNREFUSED ? REASON_REFUSED : REASON_UNREACHABLE, error);
+        fail_with(client, error);
     else if (client->verdict == REASON_LEGACY) /* A.2.3: both aborted */
         send_alternative(client, now);
     else
@@ -196,6 +214,8 @@ static void settle_unanswered(struct client *client, uint64_t now)
 
     if (client->plan.requires_upgrade && server_is_there && !client->sent_syn_o) {
         fail(client, client->verdict, EPROTONOSUPPORT);
+    } else if (client->plan.requires_key) {
+        fail_with(client, client->upgraded_error);
     } else if (ordinary->state == ATTEMPT_IDLE ||
                (!has_usable_port(client, ordinary) && !client->sent_syn_o &&
                 !client->plan.requires_upgrade)) {
@@ -275,6 +295,8 @@ void race_ordinary_heard(struct client *client, uint64_t now)
     if (ordinary->state == ATTEMPT_ANSWERED)
         client->path_carries_syn |= ordinary->transmissions == 1 || client->sent_syn_o ||
                                     client->upgraded.transmissions > 1;
+    if (ordinary->transmissions > 1 && client->plan.requires_upgrade) /* so it starts afresh */
+        client->syn_u_limit = client->upgraded.transmissions + SYN_U_TRANSMISSIONS;
     if (!race_syn_u_can_win(client))
         settle(client, now);
     else if (client->deferred && !prefers_space(client))
@@ -289,7 +311,8 @@ static size_t syn_u_capacity(const struct client_plan *plan)
     attempt_options options;
     size_t outer = options_padded_size(offer_put(&plan->offer, options).size);
 
-    return plan->path_mss - size_min(outer, plan->path_mss);
+    return plan->syn_data_max ? plan->syn_data_max
+                              : plan->path_mss - size_min(outer, plan->path_mss);
 }
 
 size_t client_buffer_size(const struct client_plan *plan)
@@ -302,19 +325,66 @@ size_t client_buffer_size(const struct client_plan *plan)
     return plan->awaits_payload ? size_min(size + FIRST_WRITE_MAX, capacity) : size;
 }
 
+static void send_syn_u(struct client *client, uint64_t now)
+{
+    struct client_plan *plan = &client->plan;
+
+    client->upgraded.data = (struct bytes){
+        plan->buffer, syn_data_encode(&plan->syn_u, plan->buffer, client_buffer_size(plan))};
+    transmit(client, &client->upgraded, now);
+}
+
+/* Its octets differ, so it is another connection to the server, though from the same port. */
+static void send_revised_syn_u(struct client *client, const struct bytes *token, uint64_t now)
+{
+    struct client_port port = client->upgraded.port;
+    uint32_t rtt_us = client_rtt(client);
+
+    race_abort(client, &client->upgraded);
+    port.isn += ISN_STEP;
+    client->plan.syn_u.suffix = client->io->revise(client->context, token);
+    client->upgraded = new_attempt(client, port);
+    client->syn_u_limit = SYN_U_TRANSMISSIONS;
+    send_syn_u(client, now);
+    wait_alone(client, rtt_us ? rtt_us : client->plan.known_rtt_us, now);
+}
+
+/* The server is upgraded, and only busy. So from here on the SYN-U is alone, and never given up. */
+void race_retry(struct client *client, struct bytes token, uint64_t now)
+{
+    if (client->retries >= PROMPT_RETRIES && now - client->upgraded.first_sent_at < INITIAL_RTO) {
+        client->upgraded.state = ATTEMPT_SENT; /* as if the answer were lost */
+        return;
+    }
+    client->retries++;
+    client->server_is_upgraded = true;
+    race_abort(client, &client->ordinary);
+    client->ordinary = (struct attempt){0};
+    client->sent_syn_o = false;
+    send_revised_syn_u(client, &token, now);
+}
+
+bool race_shrink(struct client *client, uint64_t now)
+{
+    if (!client->plan.can_shrink || client->shrank || !race_syn_u_can_win(client))
+        return false;
+    client->shrank = true;
+    send_revised_syn_u(client, NULL, now);
+    return true;
+}
+
 /* §2.1.1: the SYN-U, then the Ordinary SYN, back to back. */
 static void send_syns(struct client *client, struct bytes payload, uint64_t now)
 {
     struct client_plan *plan = &client->plan;
     size_t capacity = client_buffer_size(plan);
     struct client_port port;
-    bool dual = !plan->whitelisted && client->io->reserve(client->context, &port);
+    bool dual = !plan->whitelisted && !plan->one_port && !plan->requires_key &&
+                client->io->reserve(client->context, &port);
 
     plan->syn_u.payload = bytes_take(&payload, capacity - syn_data_size(&plan->syn_u));
-    client->upgraded.data =
-        (struct bytes){plan->buffer, syn_data_encode(&plan->syn_u, plan->buffer, capacity)};
     client->started_at = now;
-    transmit(client, &client->upgraded, now);
+    send_syn_u(client, now);
     if (dual)
         send_ordinary(client, port, plan->handshake == INSPACE_HANDSHAKE_EXPLICIT, now);
     else
@@ -328,6 +398,8 @@ void client_start(struct client *client, const struct client_plan *plan, const s
         .plan = *plan,
         .io = io,
         .context = context,
+        .final_port = plan->one_port ? plan->port.local.port : 0,
+        .syn_u_limit = SYN_U_TRANSMISSIONS,
         .started_at = now,
         .port_timer = CLIENT_NEVER,
     };
@@ -379,7 +451,7 @@ static void send_deferred_syn(struct client *client, uint64_t now)
 {
     struct client_port port;
 
-    if ((client->final_port && !client->plan.requires_upgrade) ||
+    if (client->plan.one_port || (client->final_port && !client->plan.requires_upgrade) ||
         !client->io->reserve(client->context, &port)) {
         give_up_syn_u(client, now);
         return;
@@ -392,12 +464,23 @@ static void send_deferred_syn(struct client *client, uint64_t now)
 static void syn_u_timed_out(struct client *client, uint64_t now)
 {
     enum attempt_state ordinary = client->ordinary.state;
-    bool refused = ordinary == ATTEMPT_CLOSED && !syn_o_was_reset(client);
+    /* A listener that requires encryption resets an Ordinary SYN. */
+    bool refused =
+        ordinary == ATTEMPT_CLOSED && !syn_o_was_reset(client) && !client->plan.offers_key;
+    bool never_gives_up = client->plan.requires_key || client->retries > 0;
+    bool has_kem = client->plan.can_shrink && !client->shrank;
+    bool repeats =
+        never_gives_up || has_kem ||
+        (prefers_space(client) && client->upgraded.transmissions < client->syn_u_limit && !refused);
+    bool stays_alone = never_gives_up || (client->plan.one_port && repeats);
 
-    if (ordinary == ATTEMPT_IDLE)
+    if (has_kem && client->upgraded.transmissions > 1 &&
+        now - client->upgraded.first_sent_at >=
+            (client->retries ? KEM_PATIENCE_AFTER_RETRY : KEM_PATIENCE))
+        race_shrink(client, now);
+    else if (ordinary == ATTEMPT_IDLE && !stays_alone)
         send_deferred_syn(client, now);
-    else if (prefers_space(client) && client->upgraded.transmissions < SYN_U_TRANSMISSIONS &&
-             !refused)
+    else if (repeats)
         retransmit(client, &client->upgraded, now);
     else if (ordinary == ATTEMPT_SENT)
         retransmit(client, &client->ordinary, now);

@@ -19,3 +19,7 @@ void race_upgraded_closed(struct client *client, enum reason verdict, uint64_t n
 
 /* The Ordinary Connection has its SYN/ACK, or has closed. */
 void race_ordinary_heard(struct client *client, uint64_t now);
+
+/* Each sends a new SYN-U: with a Retry's token, or if it can, without the KEM key. */
+void race_retry(struct client *client, struct bytes token, uint64_t now);
+bool race_shrink(struct client *client, uint64_t now);

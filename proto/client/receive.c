@@ -1,5 +1,6 @@
 /* Which segments count as answers, and what they say. */
 #include "proto/client/race.h"
+#include "proto/crypto/retry.h"
 
 #include <errno.h>
 
@@ -17,6 +18,9 @@ static void close_attempt(struct client *client, struct attempt *attempt, int er
     if (attempt->state == ATTEMPT_SENT)
         attempt_heard(attempt, NULL, now);
     if (attempt == &client->upgraded) {
+        if (error == EMSGSIZE && race_shrink(client, now))
+            return;
+        client->upgraded_error = error;
         race_upgraded_closed(client, error == EMSGSIZE ? REASON_OPTIONS_TOO_BIG : REASON_BLOCKED,
                              now);
         return;
@@ -53,9 +57,12 @@ static void receive_on_upgraded(struct client *client, const struct segment *syn
     struct attempt *attempt = &client->upgraded;
     struct syn_data answer;
     enum syn_data_verdict kind = syn_data_decode(syn_ack->data, &answer);
+    struct bytes token;
+    bool retries = kind == SYN_DATA_UPGRADED && attempt->data.size > 0 && client->plan.offers_key &&
+                   race_syn_u_can_win(client) && retry_find(answer.suffix, &token);
 
-    if (kind == SYN_DATA_OVERRUN ||
-        (kind == SYN_DATA_UPGRADED && !acknowledges_syn_u(client, &answer, syn_ack->ack)))
+    if (kind == SYN_DATA_OVERRUN || (kind == SYN_DATA_UPGRADED && !retries &&
+                                     !acknowledges_syn_u(client, &answer, syn_ack->ack)))
         return;
 
     struct offer offer = offer_read(syn_ack->options, kind == SYN_DATA_UPGRADED ? &answer : NULL);
@@ -63,9 +70,14 @@ static void receive_on_upgraded(struct client *client, const struct segment *syn
         return;
     attempt_heard(attempt, &offer, now);
     attempt_hold_answer(attempt, syn_ack, &offer);
+    if (retries) {
+        race_retry(client, token, now);
+        return;
+    }
     if (kind == SYN_DATA_UPGRADED) {
         attempt->answer.next += (uint32_t)syn_ack->data.size;
         client->answer = answer;
+        client->answer_size = syn_ack->data.size;
         race_upgraded_answered(client, now);
         return;
     }

@@ -19,6 +19,12 @@ enum hint client_lesson(const struct client *client)
     return client->verdict == REASON_BLOCKED && client->path_carries_syn ? HINT_BLOCKED : HINT_NONE;
 }
 
+bool client_lost_kem(const struct client *client)
+{
+    return client->shrank && client->retries == 0 && client->outcome == CLIENT_UPGRADED &&
+           client->upgraded.transmissions == 1;
+}
+
 uint32_t client_rtt(const struct client *client)
 {
     return client->upgraded.rtt_us ? client->upgraded.rtt_us : client->ordinary.rtt_us;
@@ -56,6 +62,8 @@ struct client_winner client_winner(const struct client *client, uint64_t now)
 
     winner.receive_window = (attempt->window + unit - 1) & ~(unit - 1);
     if (upgraded) {
+        winner.syn = syn;
+        winner.answer_size = client->answer_size;
         winner.answer = client->answer;
         winner.opening = opening_begin(&syn, &client->answer);
     }

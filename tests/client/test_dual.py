@@ -170,7 +170,18 @@ def test_require_never_completes_an_ordinary_connection(scene):
     call.expect("failed legacy EPROTONOSUPPORT")
     scene.expect_reset(syn, syn.end)
     scene.assert_never_completed(syn)
-    scene.connect(flags=caller.REQUIRES_UPGRADE).expect("failed known-legacy EPROTONOSUPPORT")
+
+
+@pytest.mark.parametrize("state", ["legacy", "blocked"])
+def test_require_ignores_what_was_learned_but_not_a_pin(scene, state):
+    scene.client.inspace("whitelist", "import", "-",
+                         input=f"{scene.server.endpoint(PORT)} {state} learned\n")
+    scene.connect().expect(f"declined known-{state}")
+    scene.upgrade(flags=caller.REQUIRES_UPGRADE)
+    assert whitelist(scene.client) == {PORT: "upgraded"}
+
+    scene.pin(state)
+    scene.connect(flags=caller.REQUIRES_UPGRADE).expect(f"failed known-{state} EPROTONOSUPPORT")
 
 
 def test_port_query_commits_to_ordinary_but_still_teaches(scene):

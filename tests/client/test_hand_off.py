@@ -238,12 +238,11 @@ def sign_with_md5(sock):
 
 
 @pytest.mark.parametrize("kind, prepare, address, reason", [
-    (socket.SOCK_STREAM, lambda s: s.bind(("", 4000)), "127.0.0.1", "explicit-port"),
     (socket.SOCK_STREAM, lambda s: s.listen(), "127.0.0.1", "unsupported-socket"),
     (socket.SOCK_STREAM, sign_with_md5, "127.0.0.1", "unsupported-socket"),
     (socket.SOCK_STREAM, lambda s: None, "::1", "unsupported-socket"),
     (socket.SOCK_DGRAM, lambda s: None, "127.0.0.1", "unsupported-socket"),
-], ids=["bound", "listening", "md5", "wrong-family", "udp"])
+], ids=["listening", "md5", "wrong-family", "udp"])
 def test_socket_that_we_cannot_serve_is_left_alone(net, kind, prepare, address, reason):
     host = net.host("host", daemon=True)
     capture = host.capture("lo")

@@ -26,7 +26,7 @@ def test_an_upgraded_server_gets_a_lone_syn_u(ends, family):
     assert entry["rtt_us"] >= 20000 and 86000 < entry["expires_in"] <= 86400
 
 
-@pytest.mark.parametrize("state, lifetime", [("legacy", 3600), ("blocked", 60),
+@pytest.mark.parametrize("state, lifetime", [("legacy", 5), ("blocked", 60),
                                              ("unsafe", 30 * 86400)])
 def test_other_servers_get_the_kernels_connect_with_no_trip_to_the_daemon(ends, state, lifetime):
     client, server = ends

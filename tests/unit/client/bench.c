@@ -43,7 +43,7 @@ static void send_segment(void *context, const struct segment *segment)
 
 void bench_start(struct bench *bench, struct client_plan plan)
 {
-    static const struct client_io io = {reserve, send_segment};
+    static const struct client_io io = {.reserve = reserve, .send = send_segment};
 
     plan.port = next_port(bench);
     plan.peer = endpoint_v4(server_address, 80);
