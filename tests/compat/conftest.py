@@ -1,6 +1,7 @@
 """Fixtures for the tests of real programs."""
 import random
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -33,3 +34,13 @@ def certificate(tmp_path_factory):
                     "subjectAltName=IP:198.18.1.2,IP:2001:db8:1::2", "-keyout", path, "-out", path],
                    check=True, capture_output=True)
     return path
+
+
+@pytest.fixture
+def compiled(tmp_path):
+    """Builds a C program of programs/ that needs more than the build itself may ask for."""
+    def compile_with(name, *flags):
+        source = Path(__file__).parent / "programs" / f"{name}.c"
+        subprocess.run(["cc", "-D_GNU_SOURCE", "-o", tmp_path / name, source, *flags], check=True)
+        return tmp_path / name
+    return compile_with
