@@ -2,13 +2,14 @@
 
 import ctypes
 import errno
-import os
 import socket
 import struct
+from pathlib import Path
 
 import pytest
 from client.scene import whitelist
-from harness import assert_ordinary, assert_upgraded, hear, tell
+from harness import assert_ordinary, assert_upgraded, tell
+from harness.cgroup import EGRESS, new_cgroup
 
 pytestmark = pytest.mark.root
 
@@ -56,15 +57,13 @@ def output_rule(host, rule, kind="filter hook output priority 0"):
     host.nft(f"table inet rules {{ chain output {{ type {kind}; {rule}; }}; }}")
 
 
-@pytest.mark.parametrize("wrapped", [True, False], ids=["upgraded", "legacy"])
-def test_one_user_is_redirected_to_a_local_proxy(hosts, family, wrapped):
+@pytest.mark.parametrize("whitelisted", [True, False], ids=["whitelisted", "unknown"])
+def test_one_user_is_redirected_to_a_local_proxy(hosts, family, whitelisted):
     client, server = hosts
     start(server)
     start(client, PROXY_PORT, b"proxy: ", wrapped=False)
     assert client.call(ask, server.ip(family), wrapped=True).startswith(b"server: ")
-    if wrapped:
-        client.inspace("whitelist", "add", server.endpoint(PORT, family))
-    else:
+    if not whitelisted:
         client.inspace("whitelist", "flush")
     output_rule(client, f"meta skuid {USER} tcp dport {PORT} redirect to :{PROXY_PORT}",
                 "nat hook output priority -100")
@@ -147,6 +146,21 @@ def test_an_ipsec_policy_for_one_port_holds(hosts):
     assert capture.segments(flags="S") == []
 
 
+def test_a_cgroups_address_rules_hold(hosts):
+    def ask_from(path, address):
+        Path(path, "cgroup.procs").write_text("0")
+        return ask(address, 1.5)
+
+    client, server = hosts
+    start(server)
+    capture = client.capture()
+    with new_cgroup() as cgroup:
+        cgroup.deny(EGRESS)
+        for wrapped in False, True:
+            assert client.call(ask_from, cgroup.path, server.ip(), wrapped=wrapped) == "timeout"
+    assert capture.segments(flags="S") == []
+
+
 def test_landlock_forbids_a_port(hosts):
     def confined(address):
         libc, create_ruleset, restrict_self, connect_tcp = ctypes.CDLL(None), 444, 446, 2
@@ -221,17 +235,12 @@ def test_a_blocked_path_falls_back_and_is_remembered_for_that_user(net):
 
 
 def test_a_killed_daemon_leaves_the_program_plain_tcp(net):
-    def connect_slowly(address):
-        hear()
-        return ask(address, 20), os.getpid()
-
     client, server = net.pair(rule=lambda segment: None if segment.kind == "SYN-U" else segment)
     start(server)
     output_rule(client, f"meta skuid {OTHER} drop")
     capture = client.capture()
-    job = client.spawn(connect_slowly, server.ip(), wrapped=True)
-    job.tell()
+    job = client.spawn(ask, server.ip(), 20, wrapped=True)
     capture.wait(kind="SYN-U")
     client.daemon.kill()
 
-    assert job.result()[0].startswith(b"server: hello")
+    assert job.result().startswith(b"server: hello")

@@ -8,7 +8,8 @@
 #include <stdlib.h>
 
 enum {
-    HISTORY = 8,
+    HISTORY = 12,
+    ANSWERED_MAX = HISTORY - 4, /* as each Retry brings another SYN-U */
     TIME_STEP_US = 20 * 1000,
 };
 
@@ -55,6 +56,7 @@ static void check_segment(struct bench *bench, const struct segment *segment)
     if (segment->flags != SEGMENT_SYN)
         return;
     require(!trial->concluded && index < HISTORY);
+    require(!bench->client.plan.requires_key || segment->data.size > 0);
     require(++trial->syns_this_step <= (trial->has_begun ? 1U : 2U));
     if (index == trial->syns)
         trial->history[trial->syns++] = bench->syns[segment->source.port];
@@ -128,10 +130,11 @@ static void step(struct trial *trial, struct bytes *input)
     struct bench *bench = &trial->bench;
     unsigned action = take_octet(input) % 16;
     size_t value = take_octet(input);
+    bool answers = trial->syns > 0 && trial->syns < ANSWERED_MAX;
 
-    if (action < ANSWERS && trial->syns > 0)
+    if (action < ANSWERS && answers)
         answer(trial, value % trial->syns, action);
-    else if (action == ANSWERS && trial->syns > 0)
+    else if (action == ANSWERS && answers)
         answer_freely(trial, &trial->history[value % trial->syns], input);
     else if (action == ANSWERS + 1)
         client_want_port(&bench->client, value * 1000, bench->now);
@@ -146,6 +149,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct bytes input = {data, size};
     unsigned bits = take_octet(&input);
+    unsigned more = take_octet(&input);
+    bool offers_key = more & 1;
+    bool requires_key = offers_key && (more & 2);
     struct trial trial = {
         .bench.spare_ports = take_octet(&input) % (2 * CLIENT_PORTS_MAX),
         .bench.sent = check_segment,
@@ -156,7 +162,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
                                   .handshake = bits & 1,
                                   .prefer = bits >> 1 & 1,
                                   .syn_u.layout = bits >> 2 & 1,
-                                  .requires_upgrade = bits >> 3 & 1,
+                                  .requires_upgrade = requires_key || (bits >> 3 & 1),
+                                  .offers_key = offers_key,
+                                  .requires_key = requires_key,
+                                  .can_shrink = offers_key && (more & 4),
+                                  .one_port = more & 8,
                                   .awaits_payload = bits >> 4 & 1,
                                   .whitelisted = bits >> 5 & 1,
                                   .known_rtt_us = (bits >> 6) * TIME_STEP_US,

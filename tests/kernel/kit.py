@@ -35,6 +35,10 @@ def tcp_info(sock):
     return TcpInfo(*struct.unpack("=16xI80xI16xQ8xI", info))
 
 
+def milliseconds_since_heard(sock):
+    return struct.unpack("=56xI", sock.getsockopt(IPPROTO_TCP, socket.TCP_INFO, 60))[0]
+
+
 def query(sock, request):
     return struct.unpack("i", fcntl.ioctl(sock, request, bytes(4)))[0]
 

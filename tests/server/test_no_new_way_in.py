@@ -1,9 +1,6 @@
 """An Upgraded Connection reaches a listener only where an Ordinary one would."""
 
-import contextlib
 import ctypes
-import os
-import platform
 import socket
 import struct
 from pathlib import Path
@@ -12,6 +9,7 @@ import pytest
 
 from control import caller
 from harness import SynData, tell
+from harness.cgroup import INGRESS, Cgroup, new_cgroup
 from harness.innerspace import INSPACE_O
 from server.scene import COOKIE_ROOM, PORT, Listener, echo_of
 
@@ -237,31 +235,13 @@ def test_a_wrapped_programs_own_rules(scene, name, late):
     assert_only_kernel_answers(scene, answer)
 
 
-class Cgroup:
-    """A new child of this process's own cgroup, which only the test's sockets are made in."""
-
-    def __init__(self, path):
-        self.path = path
-
-    def socket(self, host):
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            host.call(make_socket_in, str(self.path), theirs.fileno(), pass_fds=[theirs.fileno()])
-            sock = host.network.enter(socket.socket(fileno=socket.recv_fds(ours, 1, 1)[1][0]))
-        sock.bind(("", PORT))
-        return sock
-
-    def deny_ingress(self):
-        """What IPAddressDeny=any comes to."""
-        load, attach, cgroup_skb, ingress = 5, 8, 8, 0
-        return_zero = ctypes.create_string_buffer(struct.pack("B7xB7x", 0xB7, 0x95))
-        licence = ctypes.create_string_buffer(b"GPL")
-        program = bpf(load, struct.pack("IIQQ", cgroup_skb, 2, ctypes.addressof(return_zero),
-                                        ctypes.addressof(licence)))
-        directory = os.open(self.path, os.O_RDONLY)
-        bpf(attach, struct.pack("III", directory, program, ingress))
-        os.close(directory)
-        os.close(program)
+def socket_in(cgroup, host):
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        host.call(make_socket_in, str(cgroup.path), theirs.fileno(), pass_fds=[theirs.fileno()])
+        sock = host.network.enter(socket.socket(fileno=socket.recv_fds(ours, 1, 1)[1][0]))
+    sock.bind(("", PORT))
+    return sock
 
 
 def make_socket_in(path, channel):
@@ -270,43 +250,28 @@ def make_socket_in(path, channel):
     socket.send_fds(socket.socket(fileno=channel), [b"x"], [sock.fileno()])
 
 
-def bpf(command, attributes):
-    number = {"x86_64": 321, "aarch64": 280}[platform.machine()]
-    result = ctypes.CDLL(None, use_errno=True).syscall(number, command, attributes, len(attributes))
-    if result < 0:
-        raise OSError(ctypes.get_errno(), "bpf")
-    return result
-
-
 @pytest.fixture
 def cgroup():
-    mount = next(path for path in (Path("/sys/fs/cgroup"), Path("/sys/fs/cgroup/unified"))
-                 if (path / "cgroup.procs").exists())
-    own = Path("/proc/self/cgroup").read_text().split("0::/")[1].splitlines()[0]
-    path = mount / own / f"inspace-test-{os.getpid()}"
-    with contextlib.ExitStack() as cleanup:
-        for directory in path, path / "inner":
-            directory.mkdir()
-            cleanup.callback(directory.rmdir)
-        yield Cgroup(path)
+    with new_cgroup() as made:
+        yield made
 
 
 @pytest.mark.root
 @pytest.mark.parametrize("inner", [False, True], ids=["its own", "an ancestor's"])
 def test_a_cgroups_address_rules(cgroup, scene, inner):
-    sock = (Cgroup(cgroup.path / "inner") if inner else cgroup).socket(scene.server)
+    sock = socket_in(Cgroup(cgroup.path / "inner") if inner else cgroup, scene.server)
     sock.listen()
-    cgroup.deny_ingress()
+    cgroup.deny(INGRESS)
     scene.listen(sock=sock, expect="declined cgroup-rules")
     assert_only_kernel_answers(scene, None)
 
 
 @pytest.mark.root
 def test_address_rules_that_come_later(cgroup, scene):
-    listener = scene.listen(sock=cgroup.socket(scene.server))
+    listener = scene.listen(sock=socket_in(cgroup, scene.server))
     scene.handshake()
     listener.accept()
-    cgroup.deny_ingress()
+    cgroup.deny(INGRESS)
     assert_only_kernel_answers(scene, None)
     assert listener.next()[0].kind == "nudge"
     assert listener.call() == "declined cgroup-rules"
@@ -314,8 +279,8 @@ def test_address_rules_that_come_later(cgroup, scene):
 
 @pytest.mark.root
 def test_a_caller_that_hides_its_cgroup_gains_nothing(cgroup, scene):
-    cgroup.deny_ingress()
-    scene.listen(sock=cgroup.socket(scene.server))
+    cgroup.deny(INGRESS)
+    scene.listen(sock=socket_in(cgroup, scene.server))
     assert_only_kernel_answers(scene, None)
 
 
@@ -327,7 +292,7 @@ def test_a_wrapped_program_under_address_rules_is_told_why_it_is_legacy(cgroup, 
             tell()
             listener.accept()
 
-    cgroup.deny_ingress()
+    cgroup.deny(INGRESS)
     scene.server.spawn(join, str(cgroup.path), wrapped=True).hear()
     assert_only_kernel_answers(scene, None)
     assert scene.server.log.events("listen")[-1]["reason"] == "cgroup-rules"

@@ -41,9 +41,20 @@ static void send_segment(void *context, const struct segment *segment)
     bench->sent(bench, segment);
 }
 
+/* The machine does not look inside Key options, so the bench has none. */
+static struct bytes revise(void *context, const struct bytes *token)
+{
+    struct bench *bench = context;
+
+    if (!token)
+        return bench->client.plan.syn_u.suffix;
+    return opening_put_suffix(bench->suffix, (struct bytes){0},
+                              &(struct own_options){.retry_token = *token});
+}
+
 void bench_start(struct bench *bench, struct client_plan plan)
 {
-    static const struct client_io io = {.reserve = reserve, .send = send_segment};
+    static const struct client_io io = {reserve, send_segment, revise};
 
     plan.port = next_port(bench);
     plan.peer = endpoint_v4(server_address, 80);
@@ -70,6 +81,8 @@ void bench_wait(struct bench *bench, uint64_t until)
 static struct segment segment_for(const struct segment *syn, enum answer answer)
 {
     static const uint8_t smallest[] = {0xD9, 0x6E, 0x85, 0xB3, 0, 0, 0, 2, 0x76, 0xC8, 0, 0};
+    static const uint8_t retry[] = {0xD9, 0x6E, 0x85, 0xB3, 0,    0,    0, 10, 0x76, 0xC8,
+                                    0,    0,    0xFE, 8,    0x49, 0x52, 1, 2,  3,    4};
     struct segment segment = {
         .source = syn->destination,
         .destination = syn->source,
@@ -81,6 +94,8 @@ static struct segment segment_for(const struct segment *syn, enum answer answer)
 
     if (answer == ANSWER_UPGRADED) {
         segment.data = (struct bytes){smallest, sizeof smallest};
+    } else if (answer == ANSWER_RETRY) {
+        segment.data = (struct bytes){retry, sizeof retry};
     } else if (answer == ANSWER_RESET) {
         segment.flags = SEGMENT_RST | SEGMENT_ACK;
     } else if (answer == ANSWER_ABORT) {

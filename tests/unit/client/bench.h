@@ -17,6 +17,7 @@ enum answer {
     ANSWER_TIME_WAIT, /* a bare ACK from an older connection */
     ANSWER_UNREACHABLE,
     ANSWER_TOO_BIG,
+    ANSWER_RETRY, /* a SYN/ACK-U with a token of four octets */
     ANSWERS,
 };
 

@@ -290,8 +290,54 @@ static const struct timeline payload[] = {
      .plan = {.awaits_payload = true}},
 };
 
+static const struct timeline own_socket[] = {
+    {"legacy_server_gets_a_syn_from_the_same_port",
+     .events = "> SYN-U 1, = port 1, 10 < SYN/ACK 1, > RST 1, > SYN 1, "
+               "20 < SYN/ACK 1, = ordinary 1 (legacy), = learn legacy",
+     .plan = {.one_port = true}},
+    {"silence_falls_back_within_a_second",
+     .events = "> SYN-U 1, = port 1, 550 > RST 1, > SYN 1, "
+               "560 < SYN/ACK 1, = ordinary 1 (blocked), = learn blocked",
+     .plan = {.one_port = true}},
+    {"space_sends_three_syn_us_first",
+     .events = "> SYN-U 1, = port 1, 550 > SYN-U 1, 1650 > SYN-U 1, 3850 > RST 1, > SYN 1, "
+               "3860 < SYN/ACK 1, = ordinary 1 (blocked), = learn blocked",
+     .plan = {.one_port = true, .prefer = INSPACE_PREFER_SPACE}},
+};
+
+#define MUST_ENCRYPT .offers_key = true, .requires_key = true, .requires_upgrade = true
+
+static const struct timeline key[] = {
+    {"no_ordinary_syn_is_ever_sent",
+     .events = "> SYN-U 1, 550 > SYN-U 1, 1650 > SYN-U 1, 3850 > SYN-U 1, "
+               "5000 > RST 1, = ETIMEDOUT",
+     .plan = {MUST_ENCRYPT}, .timeout_ms = 5000},
+    {"a_reset_is_a_refusal", .events = "> SYN-U 1, 10 < RST 1, = ECONNREFUSED",
+     .plan = {MUST_ENCRYPT}},
+    {"a_legacy_server_is_an_error",
+     .events = "> SYN-U 1, 10 < SYN/ACK 1, > RST 1, = EPROTONOSUPPORT, = learn legacy",
+     .plan = {MUST_ENCRYPT}},
+    {"retry_ends_the_ordinary_connection",
+     .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, < Retry 1, > RST 2, > RST 1, > SYN-U 1, "
+               "80 > SYN-U 1, 220 > SYN-U 1, 500 > SYN-U 1, "
+               "510 < SYN/ACK-U 1, = upgraded 1, = learn upgraded",
+     .plan = {.offers_key = true}},
+    {"a_refused_ordinary_syn_does_not_end_it",
+     .events = "> SYN-U 1, > SYN 2, 10 < RST 2, 60 > SYN-U 1, "
+               "70 < SYN/ACK-U 1, = upgraded 1, = learn upgraded",
+     .plan = {.offers_key = true}},
+    {"a_lost_kem_key_is_left_out",
+     .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, 60 > SYN-U 1, 160 > SYN-U 1, "
+               "360 > RST 1, > SYN-U 1, 370 < SYN/ACK-U 1, > RST 2, = upgraded 1, = learn upgraded",
+     .plan = {.offers_key = true, .can_shrink = true}},
+    {"at_once_if_the_path_says_so",
+     .events = "> SYN-U 1, 10 < too-big 1, > RST 1, > SYN-U 1, "
+               "20 < SYN/ACK-U 1, = upgraded 1, = learn upgraded",
+     .plan = {MUST_ENCRYPT, .can_shrink = true}},
+};
+
 int main(void)
 {
     return RUN(dual) + RUN(loss) + RUN(faults) + RUN(whitelisted) + RUN(required) +
-           RUN(explicit_variant) + RUN(port) + RUN(payload);
+           RUN(explicit_variant) + RUN(port) + RUN(payload) + RUN(own_socket) + RUN(key);
 }

@@ -89,8 +89,8 @@ static void note_results(struct bench *bench)
 
 static void play_answer(struct bench *bench, const char *word, unsigned port)
 {
-    static const char *const words[ANSWERS] = {"SYN/ACK", "SYN/ACK+data", "SYN/ACK-U", "RST",
-                                               "abort",   "ACK",          "ICMP",      "too-big"};
+    static const char *const words[ANSWERS] = {
+        "SYN/ACK", "SYN/ACK+data", "SYN/ACK-U", "RST", "abort", "ACK", "ICMP", "too-big", "Retry"};
     enum answer answer = 0;
 
     while (answer < ANSWERS && strcmp(words[answer], word) != 0)

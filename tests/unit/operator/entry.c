@@ -31,7 +31,7 @@ static void each_state_lives_for_its_default_time(void **state G_GNUC_UNUSED)
 {
     const struct config config = config_defaults();
     const uint32_t lifetimes[] = {[HINT_UPGRADED] = DAY,
-                                  [HINT_LEGACY] = HOUR,
+                                  [HINT_LEGACY] = 5,
                                   [HINT_BLOCKED] = MINUTE,
                                   [HINT_UNSAFE] = 30 * DAY};
 
@@ -42,6 +42,29 @@ static void each_state_lives_for_its_default_time(void **state G_GNUC_UNUSED)
         assert_true(entry_is_live(&entry, &config, START + lifetimes[hint] - 1));
         assert_false(entry_is_live(&entry, &config, START + lifetimes[hint]));
     }
+}
+
+static void legacy_doubles_on_each_repeat_up_to_an_hour(void **state G_GNUC_UNUSED)
+{
+    const uint32_t gaps[] = {5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, HOUR, HOUR};
+    struct entry entry = {0};
+    uint32_t now = START;
+
+    for (size_t i = 0; i < G_N_ELEMENTS(gaps); now += gaps[i++]) {
+        learn(&entry, HINT_LEGACY, now);
+        learn(&entry, HINT_LEGACY, now); /* handshakes that overlap count once */
+        assert_int_equal(expiry(&entry), now + gaps[i]);
+    }
+    learn(&entry, HINT_LEGACY, now + HOUR);
+    assert_int_equal(expiry(&entry), now + HOUR + gaps[0]);
+}
+
+/* As every learned entry of a released whitelist has. */
+static void legacy_without_a_count_lasts_its_hour(void **state G_GNUC_UNUSED)
+{
+    const struct entry entry = {.state = HINT_LEGACY, .confirmed = START};
+
+    assert_int_equal(expiry(&entry), START + HOUR);
 }
 
 static void blocked_doubles_on_each_repeat_up_to_a_day(void **state G_GNUC_UNUSED)
@@ -150,6 +173,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_state_lives_for_its_default_time),
+        cmocka_unit_test(legacy_doubles_on_each_repeat_up_to_an_hour),
+        cmocka_unit_test(legacy_without_a_count_lasts_its_hour),
         cmocka_unit_test(blocked_doubles_on_each_repeat_up_to_a_day),
         cmocka_unit_test(overlapping_silences_count_once),
         cmocka_unit_test(an_answer_or_a_quiet_day_ends_the_doubling),
