@@ -8,13 +8,14 @@
  */
 #pragma once
 
+#include "ipc/encryption.h"
 #include "proto/endpoint.h"
 #include "proto/framer.h"
 
 #include <pthread.h>
 
 #define SHARED_NAME "inspace"
-#define SHARED_MAGIC 0x3265636170736E69ULL /* changes with the layout */
+#define SHARED_MAGIC 0x3365636170736E69ULL /* changes with the layout */
 
 enum phase {
     PHASE_FREE,
@@ -157,6 +158,7 @@ struct shared_socket {
     _Atomic bool ended; /* stream/fault: by shutdown or an error, so an early end is no fault */
     uint8_t urgent;     /* stream/urgent: enum urgent_flag */
     _Atomic uint8_t true_wakes;        /* stream/peek: in a row */
+    bool encrypted;                    /* stream/encryption: it has a shared_encryption */
     struct shared_switching switching; /* stream/switching */
 
     pthread_mutex_t receiver_lock;   /* state/sock */
@@ -176,6 +178,60 @@ struct shared_socket {
 };
 
 _Static_assert(sizeof(struct shared_socket) <= 768, "a connection costs under 1 KiB in all");
+
+struct shared_session {
+    struct peer_identity peer;
+    uint8_t id[HASH_SIZE];
+    bool verifies_end; /* INSPACE_VERIFY_END */
+};
+
+/* Where one direction's next record stands. */
+struct record_place {
+    uint64_t number;
+    uint32_t rekeys; /* before it */
+    uint32_t since_rekey;
+    bool ended; /* an End came before it */
+};
+
+struct shared_sealer {
+    struct record_place place;
+    struct record_place pending; /* once the write under way has gone */
+};
+
+struct shared_room {
+    uint32_t credit; /* of the kernel's memory, that is surely free */
+    uint32_t batch;  /* octets that are worth sealing at once, or 0 for any number */
+};
+
+struct shared_opener {
+    struct record_place place;
+    uint64_t urgent_taken; /* 1 more than the number of the record last read out of band */
+    uint16_t options_done; /* of the held record */
+    uint16_t payload_done;
+    bool at_mark; /* the program has come up to its urgent octet */
+    bool past_mark; /* or has just taken that octet */
+};
+
+/* Which ciphertext is held, and where there is a copy. */
+struct shared_held {
+    uint64_t version;
+    uint64_t stored_version;
+    _Atomic uint64_t exported_version;
+    uint16_t size;
+};
+
+/*
+ * Beside the slot of an encrypted connection, so that others do not pay for it. It is plain data,
+ * with no key and no plaintext. Owners are as above.
+ */
+struct shared_encryption {
+    struct shared_session session; /* stream/encryption */
+    struct shared_sealer sealer;   /* stream/sealer */
+    struct shared_room room;       /* stream/room */
+    struct shared_opener opener;   /* stream/opener */
+    struct shared_held held;       /* stream/held */
+    _Atomic uint32_t joining;      /* stream/holders */
+};
 
 /* Between a relay and the others who hold its socket: see preload/stream/relayed.h. Its counts
  * wrap. */
@@ -200,4 +256,5 @@ struct shared_arena {
     uint64_t magic;
     struct shared_relay relays[SHARED_RELAYS];
     struct shared_socket slots[SHARED_SLOTS];
+    struct shared_encryption encryption[SHARED_SLOTS];
 };

@@ -9,6 +9,7 @@
 #include "preload/share/inherit.h"
 #include "preload/share/self.h"
 #include "preload/state/config.h"
+#include "preload/state/keys.h"
 #include "preload/state/log.h"
 #include "preload/state/timer.h"
 #include "preload/stream/sender.h"
@@ -59,6 +60,8 @@ static void start(void)
     log_open(settings.log);
     if (settings_forbid_fallback(&settings))
         log_explain_refusals();
+    if (settings_encryption(&settings) != INSPACE_ENCRYPT_OFF)
+        keys_prepare();
     inherit_all();
     errno = saved;
 }

@@ -1,6 +1,7 @@
 preload_sources = files('library.c')
 
 # The layers, lowest first. library.c lies between calls and entry.
+subdir('cipher')
 subdir('base')
 subdir('state')
 subdir('stream')
@@ -53,6 +54,27 @@ executable(
   link_whole: preload_core,
   link_args: '-Wl,-z,now',
   dependencies: [ipc, wrap, dependency('threads')],
+  install: true,
+  install_dir: get_option('libdir') / 'inspace',
+)
+
+# Likewise, and only in a program that encrypts. It names no libc, as the library may load it before
+# libc's constructors have run, and would otherwise run them too early.
+cipher_module = shared_module(
+  'inspace-cipher',
+  cipher_sources,
+  name_prefix: '',
+  c_args: cipher_arguments,
+  link_args: [
+    '-nodefaultlibs',
+    '-lgcc',
+    '-Wl,--exclude-libs,ALL',
+    '-Wl,-z,now',
+    '-Wl,-z,noexecstack',
+  ],
+  include_directories: includes,
+  dependencies: cipher_libraries,
+  gnu_symbol_visibility: 'hidden',
   install: true,
   install_dir: get_option('libdir') / 'inspace',
 )

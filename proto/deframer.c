@@ -150,6 +150,8 @@ const char *framing_fault_name(enum framing_fault fault)
         [FRAMING_OPTIONS_TOO_LONG] = "options-too-long",
         [FRAMING_TRUNCATED] = "truncated",
         [FRAMING_STATE_LOST] = "state-lost",
+        [FRAMING_BAD_RECORD] = "bad-record",
+        [FRAMING_NO_END] = "no-end",
     };
 
     return names[fault];

@@ -20,6 +20,8 @@ enum framing_fault {
     FRAMING_OPTIONS_TOO_LONG,
     FRAMING_TRUNCATED,
     FRAMING_STATE_LOST, /* not the peer's doing: our own place in the stream is unknown */
+    FRAMING_BAD_RECORD, /* these two on an encrypted connection */
+    FRAMING_NO_END,
 };
 
 struct deframer {

@@ -6,7 +6,8 @@
 
 enum {
     POOL_GROWTH = 64 * 1024,
-    SCRATCH_KEPT_SIZE = 256 * 1024, /* one buffer of this size is kept between calls */
+    SCRATCH_KEPT_SIZE = 256 * 1024, /* buffers of this size are kept between calls */
+    SCRATCH_KEPT_COUNT = 8,         /* for threads, and for calls that need more than one */
 };
 
 struct pool_link {
@@ -17,7 +18,7 @@ struct scratch {
     _Alignas(max_align_t) size_t size;
 };
 
-static struct scratch *_Atomic kept_scratch;
+static struct scratch *_Atomic kept_scratch[SCRATCH_KEPT_COUNT];
 
 void *memory_map(size_t size, int protection, int fd)
 {
@@ -25,6 +26,16 @@ void *memory_map(size_t size, int protection, int fd)
     long address = kernel(mmap, NULL, size, protection, flags, fd, 0);
 
     return address < 0 ? NULL : (void *)address; // NOLINT(performance-no-int-to-ptr)
+}
+
+void *memory_map_secret(size_t size)
+{
+    void *memory = memory_map(size, PROT_READ | PROT_WRITE, -1);
+
+    if (!memory || kernel(madvise, memory, size, MADV_DONTDUMP) == 0)
+        return memory;
+    memory_unmap(memory, size);
+    return NULL;
 }
 
 void memory_unmap(void *memory, size_t size)
@@ -42,7 +53,8 @@ void *pool_take(struct pool *pool)
         return link + 1;
     }
     if (pool->unused_size < size) {
-        pool->unused = memory_map(POOL_GROWTH, PROT_READ | PROT_WRITE, -1);
+        pool->unused = pool->secret ? memory_map_secret(POOL_GROWTH)
+                                    : memory_map(POOL_GROWTH, PROT_READ | PROT_WRITE, -1);
         pool->unused_size = pool->unused ? POOL_GROWTH : 0;
     }
     if (!pool->unused)
@@ -68,7 +80,8 @@ void *scratch_take(size_t size)
     size += sizeof *scratch;
     if (size <= SCRATCH_KEPT_SIZE) {
         size = SCRATCH_KEPT_SIZE;
-        scratch = atomic_exchange(&kept_scratch, NULL);
+        for (int i = 0; !scratch && i < SCRATCH_KEPT_COUNT; i++)
+            scratch = kept_scratch[i] ? atomic_exchange(&kept_scratch[i], NULL) : NULL;
     }
     if (!scratch)
         scratch = memory_map(size, PROT_READ | PROT_WRITE, -1);
@@ -82,8 +95,9 @@ void scratch_give(void *memory)
 {
     struct scratch *scratch = memory ? (struct scratch *)memory - 1 : NULL;
 
-    if (scratch && scratch->size == SCRATCH_KEPT_SIZE)
-        scratch = atomic_exchange(&kept_scratch, scratch);
+    for (int i = 0; scratch && scratch->size == SCRATCH_KEPT_SIZE && i < SCRATCH_KEPT_COUNT; i++)
+        if (!kept_scratch[i])
+            scratch = atomic_exchange(&kept_scratch[i], scratch);
     if (scratch)
         memory_unmap(scratch, scratch->size);
 }

@@ -1,10 +1,12 @@
 /* Memory without malloc, which may be the very thing that is calling us. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 /* Zeroed pages, or NULL. With a descriptor, a shared mapping of it. */
 void *memory_map(size_t size, int protection, int fd);
+void *memory_map_secret(size_t size); /* which core dumps leave out */
 void memory_unmap(void *memory, size_t size);
 
 /*
@@ -13,6 +15,7 @@ void memory_unmap(void *memory, size_t size);
  */
 struct pool {
     size_t item_size;
+    bool secret; /* see memory_map_secret */
     struct pool_link *free;
     char *unused;
     size_t unused_size;

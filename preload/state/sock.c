@@ -4,6 +4,8 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/state/descriptor.h"
+#include "preload/state/held_record.h"
+#include "preload/state/keys.h"
 
 SHARED_OWNER(status);
 SHARED_OWNER(receiver_lock);
@@ -106,6 +108,8 @@ void sock_release(struct sock *sock)
     process_lock();
     private_close(&sock->companion);
     private_close(&sock->request);
+    keys_destroy(sock->keys);
+    held_record_give(sock->held);
     if (!sock_is_shared(sock))
         sock_set_phase(sock, PHASE_FREE);
     arena_give(sock->arena, sock->shared, !sock_is_shared(sock));

@@ -12,6 +12,8 @@ struct sock {
     bool is_relay;                      /* this process is a relay for it */
     const struct shared_socket *shared; /* written through SHARED_OWNER */
     struct arena *arena;
+    struct keys *keys;        /* if it is encrypted */
+    struct held_record *held; /* see state/held_record.h */
 
     /* What is waited on instead of the socket while it connects, or beside it while it listens. */
     struct object companion;
@@ -40,6 +42,20 @@ struct sock {
         return &((struct shared_socket *)sock->shared)->part;                                      \
     }                                                                                              \
     const char shared_owner_of_##part = 0
+
+/* Only if it is `encrypted`. */
+static inline const struct shared_encryption *sock_encryption(const struct sock *sock)
+{
+    return &sock->arena->memory->encryption[arena_slot(sock->arena, sock->shared)];
+}
+
+/* As SHARED_OWNER, for a part of that. */
+#define ENCRYPTION_OWNER(part)                                                                     \
+    static __typeof__(((struct shared_encryption *)0)->part) *writable_##part(struct sock *sock)   \
+    {                                                                                              \
+        return &((struct shared_encryption *)sock_encryption(sock))->part;                         \
+    }                                                                                              \
+    const char encryption_owner_of_##part = 0
 
 static inline enum phase sock_phase(const struct sock *sock)
 {

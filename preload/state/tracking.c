@@ -3,6 +3,7 @@
 #include "preload/base/lock.h"
 #include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
+#include "preload/state/keys.h"
 #include "preload/state/timer.h"
 
 static const struct watcher *watcher;
@@ -21,6 +22,7 @@ static void sock_closed(struct object *object)
     timers_remove(sock);
     private_close(&sock->companion);
     private_close(&sock->request);
+    keys_wipe(sock->keys);
     sock_release(sock);
 }
 

@@ -1,4 +1,5 @@
 preload_sources += files(
+  'encryption.c',
   'fault.c',
   'journal.c',
   'lock.c',

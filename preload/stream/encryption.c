@@ -1,0 +1,43 @@
+#include "preload/stream/encryption.h"
+
+#include "preload/base/real.h"
+#include "preload/state/config.h"
+
+#include <string.h>
+
+SHARED_OWNER(encrypted);
+ENCRYPTION_OWNER(session);
+
+bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
+{
+    struct shared_encryption *encryption = (struct shared_encryption *)sock_encryption(sock);
+    struct shared_session *session = writable_session(sock);
+    struct exported_keys keys = {0};
+
+    *encryption = (struct shared_encryption){0};
+    session->peer = reply->peer;
+    session->verifies_end = settings.verify_end;
+    memcpy(session->id, reply->keys.session_id, sizeof session->id);
+    *writable_encrypted(sock) = true;
+
+    key_copy(keys.octets[KEY_SEND], reply->keys.send);
+    key_copy(keys.octets[KEY_RECEIVE], reply->keys.receive);
+    if (kernel(getrandom, keys.octets[KEY_STORE], CIPHER_KEY_SIZE, 0) == CIPHER_KEY_SIZE)
+        sock->keys = keys_create(&keys);
+    explicit_bzero(&keys, sizeof keys);
+    return sock->keys;
+}
+
+bool encryption_export(struct sock *sock, struct exported_keys *out)
+{
+    return sock->keys && keys_export(sock->keys, out);
+}
+
+enum reason encryption_import(struct sock *sock, int fd, struct exported_keys *keys)
+{
+    (void)fd;
+    if (!sock->keys && keys_prepare() == REASON_NONE)
+        sock->keys = keys_create(keys);
+    explicit_bzero(keys, sizeof *keys);
+    return sock->keys ? REASON_NONE : REASON_NO_CIPHER;
+}
