@@ -19,7 +19,6 @@ enum {
 struct scan {
     const struct architecture *architecture;
     struct bytes code;
-    bool has_wrapper;
     size_t sites;
     uint32_t found; /* a bit for each enum io_call */
 };
@@ -58,7 +57,6 @@ static void scan_code(struct scan *scan)
         try_site(scan, at, architecture->number_register, wrappers);
     if (g_hash_table_size(wrappers) == 0)
         return;
-    scan->has_wrapper = true;
     for (size_t at = 0; (at = architecture->next_call(scan->code, at, &target)) < scan->code.size;
          at += architecture->alignment)
         if (g_hash_table_contains(wrappers, GSIZE_TO_POINTER(target)))
@@ -99,7 +97,7 @@ static uint32_t scan_file(const struct elf_file *file, const struct architecture
         scan.code = g_array_index(code, struct bytes, i);
         scan_code(&scan);
     }
-    if (scan.has_wrapper)
+    if (scan.sites > 0)
         scan.found |= named_by_rustix(file);
 
     /* A sanitizer's runtime reads /proc and writes its reports that way. */
