@@ -1,5 +1,7 @@
 """Fixtures and options for the namespace tests. docs/testing.md describes them."""
 
+import os
+
 import pytest
 
 pytest.register_assert_rewrite("harness")
@@ -19,6 +21,8 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     def wanted(item):
         if item.get_closest_marker("unsanitized") and build.SANITIZED:
+            return False
+        if item.get_closest_marker("kem") and not os.environ.get("TEST_KEM_LIBRARIES"):
             return False
         return config.getoption("slow") or not item.get_closest_marker("slow")
 

@@ -10,6 +10,7 @@
 #include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
+#include "preload/state/keys.h"
 #include "preload/state/log.h"
 #include "preload/state/obstacle.h"
 #include "preload/state/sleep.h"
@@ -61,6 +62,8 @@ static enum reason reason_not_to_try(const struct shared_socket *shared, enum hi
         return shared->status.reason;
     if (shared->choices.mode == INSPACE_MODE_OFF)
         return REASON_OFF;
+    if (shared->choices.encrypt && keys_prepare())
+        return REASON_NO_CIPHER;
     /* The server may have changed, and there is no fallback to lose by asking. */
     return hint <= HINT_UNSAFE && !choices_forbid_fallback(&shared->choices) ? known[hint]
                                                                              : REASON_NONE;
@@ -252,6 +255,8 @@ int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, sock
         !sock->shared->status.error)
         return connect_again(sock, fd, address, size, fast_open);
 
+    if (sock->shared->choices.encrypt) /* the first time, it loads the cipher: not under a lock */
+        keys_prepare();
     sock_lock(sock, LOCK_RECEIVER);
     bool fresh = sock_phase(sock) == PHASE_FRESH;
     int result = fresh ? begin(sock, fd, address, size, fast_open) : 0;
