@@ -7,6 +7,7 @@ cli_sources = files(
   'key.c',
   'main.c',
   'output.c',
+  'peer_identity.c',
   'peers.c',
   'probe.c',
   'resolve.c',

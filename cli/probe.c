@@ -1,7 +1,10 @@
 #include "cli/admin.h"
 #include "cli/entries.h"
+#include "cli/peer_identity.h"
 #include "cli/resolve.h"
+#include "common/key_text.h"
 #include "common/server_list.h"
+#include "common/text.h"
 #include "proto/reason.h"
 
 #include <errno.h>
@@ -15,6 +18,8 @@ struct probe {
     struct admin_server server;
     GArray *steps;
     struct probe_result result;
+    bool has_encryption; /* only an upgraded server is asked */
+    struct probe_encryption encryption;
 };
 
 static const struct {
@@ -56,6 +61,17 @@ static void draw_step(const struct probe_step *step)
     fflush(stdout);
 }
 
+static void take_encryption(struct probe *probe, const struct probe_encryption *encryption)
+{
+    probe->has_encryption = true;
+    probe->encryption = *encryption;
+    probe->encryption.step_count = 0;
+    for (size_t i = 0; i < MIN(encryption->step_count, PROBE_KEY_STEPS_MAX); i++) {
+        if (encryption->steps[i].segment < PROBE_SEGMENT_COUNT)
+            probe->encryption.steps[probe->encryption.step_count++] = encryption->steps[i];
+    }
+}
+
 static int take_reply(void *context, const struct admin_message *reply)
 {
     struct probe *probe = context;
@@ -63,6 +79,8 @@ static int take_reply(void *context, const struct admin_message *reply)
 
     if (reply->header.type == ADMIN_RESULT && reply->result.state <= HINT_UNSAFE)
         probe->result = reply->result;
+    if (reply->header.type == ADMIN_ENCRYPTION)
+        take_encryption(probe, &reply->encryption);
     if (reply->header.type != ADMIN_STEP || reply->step.segment >= PROBE_SEGMENT_COUNT)
         return STATUS_OK;
     g_array_append_val(probe->steps, reply->step);
@@ -86,6 +104,36 @@ static void put_step(JsonBuilder *builder, const struct probe_step *step)
     json_builder_end_object(builder);
 }
 
+static void put_steps(JsonBuilder *builder, const struct probe_step *steps, size_t count)
+{
+    json_builder_set_member_name(builder, "steps");
+    json_builder_begin_array(builder);
+    for (size_t i = 0; i < count; i++)
+        put_step(builder, &steps[i]);
+    json_builder_end_array(builder);
+}
+
+static void put_encryption(JsonBuilder *builder, const struct probe *probe)
+{
+    const struct probe_encryption *encryption = &probe->encryption;
+    const struct key_report *key = &encryption->key;
+
+    put_bool(builder, "encrypted", key->has_key);
+    put_peer_identity(builder, key->has_key ? &key->peer : NULL);
+    put_bool(builder, "trusted", key->has_key && !*key->refusal);
+    put_string(builder, "cause", *key->refusal ? key->refusal : NULL);
+    put_bool(builder, "requires_encryption", encryption->required);
+    json_builder_set_member_name(builder, "key_offer");
+    if (!probe->has_encryption) {
+        json_builder_add_null_value(builder);
+        return;
+    }
+    json_builder_begin_object(builder);
+    put_string(builder, "reason", encryption->reason ? reason_name(encryption->reason) : NULL);
+    put_steps(builder, encryption->steps, encryption->step_count);
+    json_builder_end_object(builder);
+}
+
 static void print_for_scripts(const struct probe *probe)
 {
     const struct probe_result *result = &probe->result;
@@ -101,12 +149,44 @@ static void print_for_scripts(const struct probe *probe)
         json_builder_add_int_value(builder, result->rtt_us);
     else
         json_builder_add_null_value(builder);
-    json_builder_set_member_name(builder, "steps");
-    json_builder_begin_array(builder);
-    for (guint i = 0; i < probe->steps->len; i++)
-        put_step(builder, &g_array_index(probe->steps, struct probe_step, i));
-    json_builder_end_array(builder);
+    put_steps(builder, (const void *)probe->steps->data, probe->steps->len);
+    put_encryption(builder, probe);
     print_json(json_builder_end_object(builder));
+}
+
+static void explain_key(const struct probe_encryption *encryption)
+{
+    const struct key_report *key = &encryption->key;
+    g_autofree char *refusal = text_printable(key->refusal);
+    char text[KEY_TEXT_SIZE];
+
+    printf("\n%s%22s%s\n", colour(COLOUR_BOLD), "again, with a key", colour(COLOUR_PLAIN));
+    for (size_t i = 0; i < encryption->step_count; i++)
+        draw_step(&encryption->steps[i]);
+    printf("\nIt ");
+    print_cell(COLOUR_GREEN, 0, encryption->required ? "requires encryption" : "encrypts");
+    printf("%s. Its key is %s\nThis host ", key->peer.post_quantum ? ", which is post-quantum" : "",
+           key_format(key->peer.key, text));
+    print_cell(*refusal ? COLOUR_RED : COLOUR_GREEN, 0,
+               *refusal ? "does not trust it" : "trusts it");
+    if (*refusal)
+        printf(": %s\n", refusal);
+    else
+        printf(", as %s.\n", key->peer.name);
+}
+
+static void explain_encryption(const struct probe_encryption *encryption)
+{
+    g_autofree char *refusal = text_printable(encryption->key.refusal);
+
+    if (encryption->key.has_key)
+        explain_key(encryption);
+    else if (encryption->reason == REASON_NOT_ENCRYPTED)
+        puts("It does not encrypt.");
+    else
+        printf("No key could be agreed with it: %s (%s).\n",
+               *refusal ? refusal : reason_text(encryption->reason),
+               reason_name(encryption->reason));
 }
 
 static void explain(const struct probe *probe)
@@ -131,6 +211,8 @@ static void explain(const struct probe *probe)
             printf(": %s.\n", verdicts[result->state].meaning);
         if (result->rtt_us > 0)
             printf("The round trip took %s.\n", format_microseconds(result->rtt_us, rtt));
+        if (probe->has_encryption)
+            explain_encryption(&probe->encryption);
     }
 }
 
@@ -183,6 +265,8 @@ const struct verb verb_probe = {
     .arguments = "HOST:PORT",
     .summary = "Draw a handshake with a server, and say what kind it is",
     .details = "It sends a SYN-U and a SYN, resets both, and lets the whitelist learn the answer.\n"
+               "A server that is upgraded, or that resets both, then gets a SYN-U with a key: the\n"
+               "answer shows whether it encrypts, its key, and whether this host trusts that.\n"
                "A name's addresses are tried in turn, until one answers.\n"
                "\n"
                "Exit status: 0 upgraded, 10 legacy, 11 blocked, 12 unsafe, 1 no verdict.\n"

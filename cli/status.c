@@ -1,6 +1,9 @@
 #include "cli/admin.h"
 #include "cli/cli.h"
 #include "cli/output.h"
+#include "common/key_text.h"
+#include "common/text.h"
+#include "proto/crypto/agreement.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -9,6 +12,8 @@ struct report {
     struct admin_summary summary;
     bool has_self_test; /* an older daemon makes none */
     struct admin_self_test self_test;
+    bool has_identity; /* nor does it encrypt */
+    struct admin_identity identity;
     GArray *counters;
 };
 
@@ -19,6 +24,7 @@ static const struct {
     [ADMIN_GROUP_COUNTERS] = {"counters", "Counters"},
     [ADMIN_GROUP_FALLBACKS] = {"fallbacks", "Fallbacks"},
     [ADMIN_GROUP_FAILURES] = {"failures", "Failed connects"},
+    [ADMIN_GROUP_REFUSALS] = {"refusals", "Peers that this host refused"},
 };
 
 static int collect(void *context, const struct admin_message *reply)
@@ -29,9 +35,12 @@ static int collect(void *context, const struct admin_message *reply)
         report->summary = reply->summary;
     else if (reply->header.type == ADMIN_SELF_TEST)
         report->self_test = reply->self_test;
+    else if (reply->header.type == ADMIN_IDENTITY)
+        report->identity = reply->identity;
     else if (reply->header.type == ADMIN_COUNTERS)
         g_array_append_vals(report->counters, reply->counters, (guint)reply->count);
     report->has_self_test |= reply->header.type == ADMIN_SELF_TEST;
+    report->has_identity |= reply->header.type == ADMIN_IDENTITY;
     return STATUS_OK;
 }
 
@@ -64,6 +73,36 @@ static void put_self_test(JsonBuilder *builder, const struct report *report)
     json_builder_end_object(builder);
 }
 
+/* As inspaced.conf has it. */
+static const char *kem_policy_name(const struct admin_identity *identity)
+{
+    return identity->kem_policy == KEM_REQUIRED ? "require"
+           : identity->kem_policy == KEM_OFF    ? "no"
+                                                : "yes";
+}
+
+static void put_encryption(JsonBuilder *builder, const struct report *report)
+{
+    const struct admin_identity *identity = &report->identity;
+    bool has_key = !*identity->key_error;
+    char key[KEY_TEXT_SIZE];
+
+    json_builder_set_member_name(builder, "encryption");
+    if (!report->has_identity) {
+        json_builder_add_null_value(builder);
+        return;
+    }
+    json_builder_begin_object(builder);
+    put_string(builder, "key", has_key ? key_format(identity->key, key) : NULL);
+    put_string(builder, "key_error", has_key ? NULL : identity->key_error);
+    put_int(builder, "peers", identity->peers);
+    put_int(builder, "peer_keys", identity->peer_keys);
+    put_string(builder, "peers_error", *identity->peers_error ? identity->peers_error : NULL);
+    put_bool(builder, "ml_kem", identity->has_kem);
+    put_string(builder, "post_quantum", kem_policy_name(identity));
+    json_builder_end_object(builder);
+}
+
 static void print_for_scripts(const struct report *report)
 {
     const struct admin_summary *summary = &report->summary;
@@ -76,6 +115,7 @@ static void print_for_scripts(const struct report *report)
     put_bool(builder, "enabled", summary->enabled);
     put_int(builder, "exclusions", summary->exclusions);
     put_self_test(builder, report);
+    put_encryption(builder, report);
     json_builder_set_member_name(builder, "whitelist");
     json_builder_begin_object(builder);
     put_int(builder, "entries", summary->entries);
@@ -118,6 +158,48 @@ static void print_self_test(const struct admin_self_test *test)
     putchar('\n');
 }
 
+static void print_trouble(const char *consequence, const char *error)
+{
+    g_autofree char *printable = text_printable(error);
+
+    print_cell(COLOUR_RED, 0, consequence);
+    printf(": %s\n", printable);
+}
+
+static void print_kem(const struct admin_identity *identity)
+{
+    bool required = identity->kem_policy == KEM_REQUIRED;
+
+    print_cell(COLOUR_BOLD, 13, "Post-quantum");
+    if (identity->kem_policy == KEM_OFF)
+        puts("no: it is off in the configuration");
+    else if (identity->has_kem)
+        printf("ML-KEM-768, %s\n", required ? "required of every peer" : "with peers that have it");
+    else if (required)
+        print_trouble("required, so nothing can be encrypted", "this libcrypto has no ML-KEM");
+    else
+        puts("no: this libcrypto has no ML-KEM, which came with OpenSSL 3.5");
+}
+
+static void print_identity(const struct admin_identity *identity)
+{
+    char key[KEY_TEXT_SIZE];
+
+    print_cell(COLOUR_BOLD, 13, "Host key");
+    if (*identity->key_error) {
+        print_trouble("none, so nothing can be encrypted", identity->key_error);
+        return;
+    }
+    puts(key_format(identity->key, key));
+    print_cell(COLOUR_BOLD, 13, "Peers");
+    if (*identity->peers_error)
+        print_trouble("none is trusted", identity->peers_error);
+    else
+        printf("%u, with %u key%s\n", identity->peers, identity->peer_keys,
+               identity->peer_keys == 1 ? "" : "s");
+    print_kem(identity);
+}
+
 static void print_for_people(const struct report *report)
 {
     const struct admin_summary *summary = &report->summary;
@@ -134,6 +216,8 @@ static void print_for_people(const struct report *report)
     putchar('\n');
     if (report->has_self_test)
         print_self_test(&report->self_test);
+    if (report->has_identity)
+        print_identity(&report->identity);
     print_cell(COLOUR_BOLD, 13, "Whitelist");
     printf("%u of %u entries, %u pinned, %u evicted\n", summary->entries, summary->capacity,
            summary->pins, summary->evictions);
@@ -161,7 +245,7 @@ static int run(int argc, char **argv)
 
 const struct verb verb_status = {
     .name = "status",
-    .summary = "Show the daemon's counters, with fallbacks by reason",
+    .summary = "Show the host key, the counters, and fallbacks and refusals",
     .details = "Connects that a program settles by itself, such as those to a known legacy\n"
                "server, never reach the daemon and are not counted. INSPACE_LOG shows them.\n"
                "\n"

@@ -1,6 +1,7 @@
 #include "cli/admin.h"
 #include "cli/cli.h"
-#include "cli/output.h"
+#include "cli/peer_identity.h"
+#include "common/text.h"
 #include "proto/reason.h"
 
 #include <inttypes.h>
@@ -25,8 +26,15 @@ static const char *event_name(const struct handshake_report *report)
     return report->role == ROLE_CLIENT ? "connect" : "accept";
 }
 
-static void print_for_scripts(const struct handshake_report *report)
+static bool is_encrypted(const struct watched_handshake *handshake)
 {
+    return handshake->report.outcome == OUTCOME_UPGRADED && handshake->key.has_key;
+}
+
+static void print_for_scripts(const struct watched_handshake *handshake)
+{
+    const struct handshake_report *report = &handshake->report;
+    const struct key_report *key = &handshake->key;
     g_autoptr(JsonBuilder) builder = json_builder_begin_object(json_builder_new());
     char text[ENDPOINT_TEXT_SIZE];
 
@@ -41,11 +49,32 @@ static void print_for_scripts(const struct handshake_report *report)
     put_int(builder, "elapsed_us", report->elapsed_us);
     put_int(builder, "uid", report->uid);
     put_int(builder, "pid", report->pid);
+    put_bool(builder, "encrypted", is_encrypted(handshake));
+    put_peer_identity(builder, key->has_key ? &key->peer : NULL);
+    put_string(builder, "cause", *key->refusal ? key->refusal : NULL);
     print_json(json_builder_end_object(builder));
 }
 
-static void print_for_people(const struct handshake_report *report)
+static void print_encryption(const struct watched_handshake *handshake)
 {
+    const struct key_report *key = &handshake->key;
+    g_autofree char *peer = key->has_key ? peer_describe(&key->peer) : NULL;
+    g_autofree char *refusal = text_printable(key->refusal);
+
+    if (is_encrypted(handshake)) {
+        printf("  ");
+        print_cell(COLOUR_GREEN, 0, peer_protection(&key->peer));
+        printf(": %s", peer);
+    } else if (peer) {
+        printf("  %s", peer);
+    }
+    if (*refusal)
+        printf("\n%22s%s", "", refusal);
+}
+
+static void print_for_people(const struct watched_handshake *handshake)
+{
+    const struct handshake_report *report = &handshake->report;
     g_autoptr(GDateTime) now = g_date_time_new_now_local();
     g_autofree char *clock = g_date_time_format(now, "%T.%f");
     unsigned outcome = MIN(report->outcome, OUTCOME_FAILED);
@@ -62,6 +91,7 @@ static void print_for_people(const struct handshake_report *report)
         printf("  (%s)", reason_name(report->reason));
     else if (report->lone)
         printf("  (lone SYN-U)");
+    print_encryption(handshake);
     putchar('\n');
 }
 
@@ -78,14 +108,20 @@ static void begin(struct watch *watch)
 static int print_reply(void *context, const struct admin_message *reply)
 {
     struct watch *watch = context;
-    size_t count = reply->header.type == ADMIN_HANDSHAKES ? reply->count : 0;
+    bool is_old = reply->header.type == ADMIN_HANDSHAKES;
+    size_t count = is_old || reply->header.type == ADMIN_WATCHED ? reply->count : 0;
 
     if (!watch->begun)
         begin(watch);
     if (reply->header.type == ADMIN_LOST)
         cli_warn("missed %" PRIu64 " handshakes: the output was not read in time", reply->lost);
-    for (size_t i = 0; i < count && watch->remaining != 0; i++, watch->remaining--)
-        (cli_options.json ? print_for_scripts : print_for_people)(&reply->handshakes[i]);
+    for (size_t i = 0; i < count && watch->remaining != 0; i++, watch->remaining--) {
+        const struct watched_handshake *handshake =
+            is_old ? &(struct watched_handshake){.report = reply->handshakes[i]}
+                   : &reply->watched[i];
+
+        (cli_options.json ? print_for_scripts : print_for_people)(handshake);
+    }
     return fflush(stdout) == 0 && watch->remaining != 0 ? STATUS_OK : ADMIN_ENOUGH;
 }
 
@@ -111,7 +147,8 @@ const struct verb verb_watch = {
     .summary = "Follow handshakes as they happen",
     .details = "Root and the daemon's user see every handshake, and others see their own. With\n"
                "--json, each is an object on a line of its own. Connects to a known legacy server\n"
-               "never reach the daemon, and are not shown.\n"
+               "never reach the daemon, and are not shown. A peer that this host refuses is shown\n"
+               "with the cause, and the command that would trust its key.\n"
                "\n"
                "Examples:\n"
                "  inspace watch\n"

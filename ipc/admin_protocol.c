@@ -26,11 +26,21 @@ static const struct {
     [ADMIN_REMOVE_PEER] = {sizeof(struct admin_peer), false},
     [ADMIN_PUBLIC_KEY] = {DH_SIZE, false},
     [ADMIN_PEER_LINES] = {sizeof(char), true},
+    [ADMIN_IDENTITY] = {sizeof(struct admin_identity), false},
+    [ADMIN_WATCHED] = {sizeof(struct watched_handshake), true},
+    [ADMIN_ENCRYPTION] = {sizeof(struct probe_encryption), false},
 };
 
 size_t admin_item_size(enum admin_type type)
 {
     return bodies[type].item_size;
+}
+
+static void terminate_key_report(struct key_report *report)
+{
+    TERMINATE(report->peer.name);
+    TERMINATE(report->peer.user);
+    TERMINATE(report->refusal);
 }
 
 static void terminate_strings(struct admin_message *message)
@@ -47,6 +57,14 @@ static void terminate_strings(struct admin_message *message)
                message->header.type == ADMIN_REMOVE_PEER) {
         TERMINATE(message->peer.name);
         TERMINATE(message->peer.from);
+    } else if (message->header.type == ADMIN_IDENTITY) {
+        TERMINATE(message->identity.key_error);
+        TERMINATE(message->identity.peers_error);
+    } else if (message->header.type == ADMIN_ENCRYPTION) {
+        terminate_key_report(&message->encryption.key);
+    } else if (message->header.type == ADMIN_WATCHED) {
+        for (size_t i = 0; i < message->count; i++)
+            terminate_key_report(&message->watched[i].key);
     } else if (message->header.type == ADMIN_COUNTERS) {
         for (size_t i = 0; i < message->count; i++) {
             TERMINATE(message->counters[i].name);

@@ -22,21 +22,21 @@ enum admin_type {
     ADMIN_DONE = 1, /* an admin_done. The same in every version */
 
     /* Requests */
-    ADMIN_STATUS, /* answered with ADMIN_SUMMARY, ADMIN_SELF_TEST and ADMIN_COUNTERS */
+    ADMIN_STATUS, /* answered with ADMIN_SUMMARY, _SELF_TEST, _IDENTITY and _COUNTERS */
     ADMIN_LIST,   /* answered with ADMIN_ENTRIES */
     ADMIN_SHOW,   /* an admin_server; answered with ADMIN_ENTRIES, if there is one */
     ADMIN_STAGE,  /* admin_entries, of which server, state and pinned count. HINT_NONE removes */
     ADMIN_COMMIT, /* applies all that is staged, or nothing; done once it is on disk */
     ADMIN_FLUSH,  /* removes learned entries; done once that is on disk */
     ADMIN_FLUSH_ALL,
-    ADMIN_WATCH, /* answered at once with an empty ADMIN_HANDSHAKES, and never done */
-    ADMIN_PROBE, /* an admin_server; answered with ADMIN_STEPs and an ADMIN_RESULT */
+    ADMIN_WATCH, /* answered at once with an empty ADMIN_WATCHED, and never done */
+    ADMIN_PROBE, /* an admin_server; answered with ADMIN_STEPs, any _ENCRYPTION, and _RESULT */
 
     /* Replies */
     ADMIN_SUMMARY,    /* an admin_summary */
     ADMIN_COUNTERS,   /* admin_counters */
     ADMIN_ENTRIES,    /* admin_entries */
-    ADMIN_HANDSHAKES, /* handshake_reports */
+    ADMIN_HANDSHAKES, /* handshake_reports, from a daemon too old for ADMIN_WATCHED */
     ADMIN_LOST,       /* a uint64_t: handshakes that the watcher was too slow for */
     ADMIN_STEP,       /* a probe_step */
     ADMIN_RESULT,     /* a probe_result */
@@ -49,6 +49,11 @@ enum admin_type {
     ADMIN_REMOVE_PEER, /* the same, of which name and any key count */
     ADMIN_PUBLIC_KEY,  /* DH_SIZE octets */
     ADMIN_PEER_LINES,  /* characters, which join to make a peer list */
+
+    /* Replies that tell of encryption */
+    ADMIN_IDENTITY,   /* an admin_identity */
+    ADMIN_WATCHED,    /* watched_handshakes */
+    ADMIN_ENCRYPTION, /* a probe_encryption */
 };
 
 struct admin_header {
@@ -113,10 +118,21 @@ struct admin_self_test {
     char error[224];
 };
 
+struct admin_identity {
+    uint8_t key[DH_SIZE];
+    char key_error[400];   /* why the host cannot encrypt, or "" */
+    char peers_error[400]; /* why no peer is trusted, or "" */
+    uint32_t peers;        /* names */
+    uint32_t peer_keys;
+    uint32_t has_kem;    /* its libcrypto has ML-KEM */
+    uint32_t kem_policy; /* enum kem_policy */
+};
+
 enum admin_group {
     ADMIN_GROUP_COUNTERS,
     ADMIN_GROUP_FALLBACKS,
     ADMIN_GROUP_FAILURES,
+    ADMIN_GROUP_REFUSALS,
 };
 
 struct admin_counter {
@@ -135,12 +151,15 @@ struct admin_message {
         struct admin_peer peer;
         struct admin_summary summary;
         struct admin_self_test self_test;
+        struct admin_identity identity;
         struct probe_step step;
+        struct probe_encryption encryption;
         struct probe_result result;
         uint64_t lost;
         struct admin_entry entries[ADMIN_BODY_MAX / sizeof(struct admin_entry)];
         struct admin_counter counters[ADMIN_BODY_MAX / sizeof(struct admin_counter)];
         struct handshake_report handshakes[ADMIN_BODY_MAX / sizeof(struct handshake_report)];
+        struct watched_handshake watched[ADMIN_BODY_MAX / sizeof(struct watched_handshake)];
     };
     size_t count; /* of items. Not sent */
 };

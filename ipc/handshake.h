@@ -1,6 +1,7 @@
 /* Handshakes as the daemon describes them to `inspace watch` and `inspace probe`. */
 #pragma once
 
+#include "ipc/encryption.h"
 #include "proto/endpoint.h"
 
 enum role {
@@ -24,6 +25,19 @@ struct handshake_report {
     uint32_t elapsed_us;   /* since the first SYN */
     struct endpoint local; /* port 0 if none was chosen */
     struct endpoint peer;
+};
+
+/* What came of a key agreement. All zeros if there was none, or it was not finished. */
+struct key_report {
+    uint8_t has_key;
+    struct peer_identity peer;
+    char refusal[REFUSAL_TEXT_SIZE]; /* why this host refused the peer, or "" */
+};
+
+/* It is encrypted if it is upgraded and has a key. */
+struct watched_handshake {
+    struct handshake_report report;
+    struct key_report key;
 };
 
 /* id, name, whether the client sends it */
@@ -57,4 +71,17 @@ struct probe_result {
     uint8_t reason; /* enum reason */
     uint16_t error; /* an errno, or 0 */
     uint32_t rtt_us;
+};
+
+enum {
+    PROBE_KEY_STEPS_MAX = 16
+};
+
+/* The answer to a probe's second SYN-U, which offers a key. */
+struct probe_encryption {
+    struct key_report key; /* as a client under `trusted` would judge it */
+    uint8_t reason;        /* enum reason: why there is no key, if there is none */
+    uint8_t required;      /* the server reset the SYNs that offered no key */
+    uint32_t step_count;
+    struct probe_step steps[PROBE_KEY_STEPS_MAX];
 };

@@ -24,6 +24,39 @@ static struct identity *need_identity(struct admin_session *session)
     return NULL;
 }
 
+static void count_peers(struct trust *trust, struct admin_identity *out)
+{
+    g_autoptr(GError) error = NULL;
+    g_autoptr(GHashTable) names = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    const struct peer_list *list = trust_peers(trust, &error);
+
+    if (!list) {
+        g_strlcpy(out->peers_error, error->message, sizeof out->peers_error);
+        return;
+    }
+    for (guint i = 0; i < list->peers->len; i++)
+        g_hash_table_add(names,
+                         g_ascii_strdown(((const struct peer *)list->peers->pdata[i])->name, -1));
+    out->peers = g_hash_table_size(names);
+    out->peer_keys = g_hash_table_size(list->by_key);
+}
+
+void admin_describe_identity(struct admin_session *session)
+{
+    struct identity *identity = session->admin->identity;
+    struct admin_identity out = {.kem_policy = session->admin->config->post_quantum};
+    g_autoptr(GError) error = NULL;
+
+    if (identity_load(identity, &error)) {
+        memcpy(out.key, identity->host_key.public_key, sizeof out.key);
+        out.has_kem = identity->primitives->kem_generate != NULL;
+        count_peers(identity->trust, &out);
+    } else {
+        g_strlcpy(out.key_error, error->message, sizeof out.key_error);
+    }
+    admin_reply(session, ADMIN_IDENTITY, &out, 1);
+}
+
 void admin_show_key(struct admin_session *session,
                     const struct admin_message *request G_GNUC_UNUSED)
 {

@@ -3,6 +3,9 @@
 
 #include "daemon/admin/session.h"
 
+/* Sends ADMIN_IDENTITY, as part of the status. */
+void admin_describe_identity(struct admin_session *session);
+
 void admin_show_key(struct admin_session *session, const struct admin_message *request);
 void admin_list_peers(struct admin_session *session, const struct admin_message *request);
 

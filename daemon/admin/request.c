@@ -8,7 +8,8 @@
 
 enum {
     LIST_BATCH = ADMIN_BODY_MAX / sizeof(struct admin_entry),
-    UNSENT_MAX = ADMIN_BODY_MAX / sizeof(struct handshake_report),
+    WATCH_BATCH = ADMIN_BODY_MAX / sizeof(struct watched_handshake),
+    UNSENT_MAX = 512,
 };
 
 static void succeed(struct admin_session *session)
@@ -60,8 +61,10 @@ static void status(struct admin_session *session, const struct admin_message *re
 #undef X
     add_reasons(counters, ADMIN_GROUP_FALLBACKS, tallies->fallbacks);
     add_reasons(counters, ADMIN_GROUP_FAILURES, tallies->failures);
+    add_reasons(counters, ADMIN_GROUP_REFUSALS, tallies->refusals);
     admin_reply(session, ADMIN_SUMMARY, &summary, 1);
     admin_reply(session, ADMIN_SELF_TEST, &admin->self_test, 1);
+    admin_describe_identity(session);
     admin_reply(session, ADMIN_COUNTERS, counters->data, counters->len);
     succeed(session);
 }
@@ -151,25 +154,30 @@ static void flush(struct admin_session *session, const struct admin_message *req
 
 static void send_unsent(struct admin_session *session)
 {
-    admin_reply(session, ADMIN_HANDSHAKES, session->unsent->data, session->unsent->len);
+    guint count = MIN(session->unsent->len, WATCH_BATCH);
+
+    admin_reply(session, ADMIN_WATCHED, session->unsent->data, count);
+    g_array_remove_range(session->unsent, 0, count);
+    if (session->unsent->len > 0)
+        return;
     if (session->lost > 0)
         admin_reply(session, ADMIN_LOST, &session->lost, 1);
-    g_array_set_size(session->unsent, 0);
     session->lost = 0;
     admin_when_writable(session, NULL);
 }
 
-void admin_tell_watchers(void *context, const struct handshake_report *report)
+/* Once one is lost, so are all until the watcher has caught up and been told. */
+void admin_tell_watchers(void *context, const struct watched_handshake *handshake)
 {
     const struct admin *admin = context;
 
     for (const GList *link = admin->watchers.head; link; link = link->next) {
         struct admin_session *session = link->data;
 
-        if (session->user->uid != report->uid && !user_is_operator(session->user))
+        if (session->user->uid != handshake->report.uid && !user_is_operator(session->user))
             continue;
-        if (session->unsent->len < UNSENT_MAX)
-            g_array_append_vals(session->unsent, report, 1);
+        if (session->unsent->len < UNSENT_MAX && session->lost == 0)
+            g_array_append_vals(session->unsent, handshake, 1);
         else
             session->lost++;
         admin_when_writable(session, send_unsent);
@@ -178,7 +186,7 @@ void admin_tell_watchers(void *context, const struct handshake_report *report)
 
 static void watch(struct admin_session *session, const struct admin_message *request G_GNUC_UNUSED)
 {
-    session->unsent = g_array_new(FALSE, FALSE, sizeof(struct handshake_report));
+    session->unsent = g_array_new(FALSE, FALSE, sizeof(struct watched_handshake));
     g_queue_push_tail(&session->admin->watchers, session);
     send_unsent(session);
 }
@@ -188,11 +196,14 @@ static void probe_stepped(void *context, const struct probe_step *step)
     admin_reply(context, ADMIN_STEP, step, 1);
 }
 
-static void probe_done(void *context, const struct probe_result *result)
+static void probe_done(void *context, const struct probe_result *result,
+                       const struct probe_encryption *encryption)
 {
     struct admin_session *session = context;
 
     session->probe = NULL;
+    if (encryption)
+        admin_reply(session, ADMIN_ENCRYPTION, encryption, 1);
     admin_reply(session, ADMIN_RESULT, result, 1);
     succeed(session);
 }
@@ -202,15 +213,16 @@ static void probe(struct admin_session *session, const struct admin_message *req
     const struct config *config = session->admin->config;
     const struct prober *prober = &session->admin->prober;
     const struct admin_server *server = &request->server;
+    const struct probe_request asked = {session->user, server->endpoint, server->scope_id,
+                                        session->admin->identity, config->post_quantum};
 
     session->observer = (struct probe_observer){probe_stepped, probe_done, session};
     if (!config->enabled)
-        probe_done(session, &(struct probe_result){.reason = REASON_HOST_OFF});
+        probe_done(session, &(struct probe_result){.reason = REASON_HOST_OFF}, NULL);
     else if (config_excludes(config, &server->endpoint))
-        probe_done(session, &(struct probe_result){.reason = REASON_EXCLUDED});
+        probe_done(session, &(struct probe_result){.reason = REASON_EXCLUDED}, NULL);
     else
-        session->probe = prober->start(prober->context, session->user, &server->endpoint,
-                                       server->scope_id, &session->observer);
+        session->probe = prober->start(prober->context, &asked, &session->observer);
 }
 
 void admin_answer(struct admin_session *session, const struct admin_message *request)

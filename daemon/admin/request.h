@@ -9,4 +9,4 @@ void admin_answer(struct admin_session *session, const struct admin_message *req
 void admin_abandon(struct admin_session *session);
 
 /* A monitor_watcher, for a struct admin. */
-void admin_tell_watchers(void *context, const struct handshake_report *report);
+void admin_tell_watchers(void *context, const struct watched_handshake *handshake);

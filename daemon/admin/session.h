@@ -34,7 +34,7 @@ struct admin_session {
     struct peer_job *peer_job;
     void *probe;
     struct probe_observer observer;
-    GArray *unsent; /* a watcher's handshake_reports */
+    GArray *unsent; /* a watcher's watched_handshakes */
     uint64_t lost;
 };
 

@@ -1,5 +1,7 @@
 #include "daemon/base/monitor.h"
 
+#include <glib.h>
+
 static struct tallies tallies;
 static monitor_watcher *current_watcher;
 static void *current_context;
@@ -31,16 +33,45 @@ static void count_connect(const struct handshake_report *report)
     }
 }
 
+static void count_accept(const struct handshake_report *report)
+{
+    monitor_count(
+        report->outcome == OUTCOME_UPGRADED ? COUNTER_ACCEPTS_UPGRADED : COUNTER_ACCEPTS_FAILED, 1);
+}
+
+static void count_encrypted(enum role role, const struct peer_identity *peer)
+{
+    monitor_count(role == ROLE_CLIENT ? COUNTER_CONNECTS_ENCRYPTED : COUNTER_ACCEPTS_ENCRYPTED, 1);
+    monitor_count(COUNTER_POST_QUANTUM, peer->post_quantum != 0);
+}
+
+static void tell_watcher(const struct handshake_report *report, const struct peer_identity *peer,
+                         const char *refusal)
+{
+    struct watched_handshake handshake = {.report = *report, .key.has_key = peer != NULL};
+
+    if (peer)
+        handshake.key.peer = *peer;
+    if (refusal)
+        g_strlcpy(handshake.key.refusal, refusal, sizeof handshake.key.refusal);
+    current_watcher(current_context, &handshake);
+}
+
+void monitor_key_agreement(const struct handshake_report *report, const struct peer_identity *peer,
+                           const char *refusal)
+{
+    (report->role == ROLE_CLIENT ? count_connect : count_accept)(report);
+    if (peer && report->outcome == OUTCOME_UPGRADED)
+        count_encrypted(report->role, peer);
+    if (refusal)
+        count_reason(tallies.refusals, report->reason);
+    if (!paused && current_watcher)
+        tell_watcher(report, peer, refusal);
+}
+
 void monitor_handshake(const struct handshake_report *report)
 {
-    if (report->role == ROLE_CLIENT)
-        count_connect(report);
-    else if (report->outcome == OUTCOME_UPGRADED)
-        monitor_count(COUNTER_ACCEPTS_UPGRADED, 1);
-    else
-        monitor_count(COUNTER_ACCEPTS_FAILED, 1);
-    if (!paused && current_watcher)
-        current_watcher(current_context, report);
+    monitor_key_agreement(report, NULL, NULL);
 }
 
 void monitor_listener_declined(enum reason reason)

@@ -165,7 +165,7 @@ void connect_refuse_peer(struct connect *connect, enum reason reason, const stru
     connect_free(connect);
     report.outcome = OUTCOME_FAILED;
     report.reason = reason;
-    monitor_handshake(&report);
+    monitor_key_agreement(&report, refusal->has_key ? &refusal->peer : NULL, refusal->text);
     call_reply_with(call, &reply, (struct bytes){0}, (struct bytes){0},
                     (struct bytes){(const uint8_t *)refusal, sizeof *refusal});
     call_end(call);
@@ -200,7 +200,7 @@ void connect_succeed(struct connect *connect, const struct control_reply *reply,
     report.outcome = reply->type == REPLY_ORDINARY ? OUTCOME_ORDINARY : OUTCOME_UPGRADED;
     report.reason = reply->reason;
     report.local = reply->local;
-    monitor_handshake(&report);
+    monitor_key_agreement(&report, encryption ? &encryption->peer : NULL, NULL);
     connect_drop(connect);
 }
 

@@ -29,14 +29,13 @@ static struct {
 
 static const struct probe_observer *probing;
 
-static void *start_probe(void *context G_GNUC_UNUSED, struct user *user G_GNUC_UNUSED,
-                         const struct endpoint *server, uint32_t scope_id G_GNUC_UNUSED,
+static void *start_probe(void *context G_GNUC_UNUSED, const struct probe_request *request,
                          const struct probe_observer *observer)
 {
     observer->step(observer->context, &(struct probe_step){0});
-    if (server->port % 2 == 0 && !probing)
+    if (request->server.port % 2 == 0 && !probing)
         return (void *)(probing = observer);
-    observer->done(observer->context, &(struct probe_result){0});
+    observer->done(observer->context, &(struct probe_result){0}, &(struct probe_encryption){0});
     return NULL;
 }
 
@@ -78,8 +77,8 @@ static void check_replies(int fd, uid_t uid)
 
     for (ssize_t size; (size = recv(fd, &reply, ADMIN_MESSAGE_MAX, MSG_TRUNC)) > 0;) {
         g_assert(admin_message_check(&reply, (size_t)size));
-        for (size_t i = 0; reply.header.type == ADMIN_HANDSHAKES && i < reply.count; i++)
-            g_assert(uid == 0 || reply.handshakes[i].uid == uid);
+        for (size_t i = 0; reply.header.type == ADMIN_WATCHED && i < reply.count; i++)
+            g_assert(uid == 0 || reply.watched[i].report.uid == uid);
     }
 }
 
