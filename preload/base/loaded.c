@@ -2,6 +2,7 @@
 
 #include "preload/base/real.h"
 
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -58,13 +59,16 @@ const struct link_map *loaded_self(void)
     return object;
 }
 
+bool loaded_names_match(const char *one, const char *other)
+{
+    for (; *one && *one == *other; one++)
+        other++;
+    return *one == *other;
+}
+
 static bool is_named(const struct link_map *object, size_t string, const char *name)
 {
-    const char *own = (const char *)loaded_table(object, DT_STRTAB) + string;
-
-    for (; *own && *own == *name; own++)
-        name++;
-    return *own == *name;
+    return loaded_names_match((const char *)loaded_table(object, DT_STRTAB) + string, name);
 }
 
 const struct link_map *loaded_after(const struct link_map *object, const char *soname)
@@ -134,15 +138,27 @@ bool loaded_defines(const struct link_map *object, const char *name)
     return false;
 }
 
+/* libc has several of each string function, and chooses one for the processor. */
+static void *choose_variant(uintptr_t resolver)
+{
+    return ((void *(*)(unsigned long))resolver)(REAL(getauxval)(AT_HWCAP));
+}
+
 void *loaded_function(const struct link_map *object, const char *name)
 {
     const ElfW(Sym) *symbols = loaded_table(object, DT_SYMTAB);
     const ElfW(Versym) *versions = loaded_table(object, DT_VERSYM);
 
-    for (size_t i = 0; (i = loaded_find(object, name, i));)
-        if (ELF64_ST_TYPE(symbols[i].st_info) == STT_FUNC &&
-            !(versions && (versions[i] & VERSION_HIDDEN)))
-            return (void *)(object->l_addr + symbols[i].st_value);
+    for (size_t i = 0; (i = loaded_find(object, name, i));) {
+        uintptr_t address = object->l_addr + symbols[i].st_value;
+
+        if (versions && (versions[i] & VERSION_HIDDEN))
+            continue;
+        if (ELF64_ST_TYPE(symbols[i].st_info) == STT_GNU_IFUNC)
+            return choose_variant(address);
+        if (ELF64_ST_TYPE(symbols[i].st_info) == STT_FUNC)
+            return (void *)address;
+    }
     return NULL;
 }
 

@@ -16,6 +16,9 @@ ElfW(Dyn) * loaded_entry(const struct link_map *object, ElfW(Sxword) tag);
 size_t loaded_value(const struct link_map *object, ElfW(Sxword) tag);
 const void *loaded_table(const struct link_map *object, ElfW(Sxword) tag);
 
+/* In place of strcmp. */
+bool loaded_names_match(const char *one, const char *other);
+
 const struct link_map *loaded_self(void);
 
 /* The first object after `object` with this soname, or NULL. */

@@ -10,8 +10,8 @@
  * aside: our symbol, and whatever is already bound to it, gets the wrapper's address. When the
  * wrapper looks for libc's function, it finds ours.
  *
- * A wrapper may look in its constructor, so ours runs before all others (-z initfirst). As in
- * base/loaded.h, nothing that a wrapper could define is called until the work is done.
+ * A wrapper may look in its constructor, so ours runs before all others (-z initfirst). No wrapper
+ * is ready to be called by then, so the first step is to bind the library's own calls to libc.
  */
 #include "preload/base/loaded.h"
 #include "preload/entry/entry.h"
@@ -79,31 +79,60 @@ static bool plan(const struct symbols *ours, size_t index, const struct symbols 
     return true;
 }
 
-static bool rebind(const struct link_map *object, ElfW(Sxword) table_tag, ElfW(Sxword) size_tag,
-                   const struct symbols *ours)
+/* Gives the address that a reference to `name` should have, in place of the one that it has. */
+typedef uintptr_t binding_rule(const void *context, const char *name, uintptr_t bound);
+
+static bool rebind_table(const struct link_map *object, ElfW(Sxword) tag, ElfW(Sxword) size_tag,
+                         binding_rule *rule, const void *context)
 {
-    const ElfW(Rela) *relocations = loaded_table(object, table_tag);
+    const ElfW(Rela) *relocations = loaded_table(object, tag);
     const ElfW(Sym) *symbols = loaded_table(object, DT_SYMTAB);
     size_t count = loaded_value(object, size_tag) / sizeof *relocations;
 
     for (size_t i = 0; i < count; i++) {
-        size_t wanted = ELF64_R_SYM(relocations[i].r_info);
-        size_t own = wanted ? loaded_find(ours->object, name_of(object, &symbols[wanted]), 0) : 0;
+        size_t index = ELF64_R_SYM(relocations[i].r_info);
         uintptr_t *slot = (uintptr_t *)(object->l_addr + relocations[i].r_offset);
-        uintptr_t from = ours->object->l_addr + ours->original[own].st_value;
-        uintptr_t to = ours->object->l_addr + ours->copy[own].st_value;
 
-        if (from != to && *slot == from && !loaded_write(slot, to))
+        if (index == 0 || relocations[i].r_offset % sizeof *slot != 0)
+            continue;
+
+        uintptr_t address = rule(context, name_of(object, &symbols[index]), *slot);
+        if (address != *slot && !loaded_write(slot, address))
             return false;
     }
     return true;
 }
 
+static bool rebind(const struct link_map *object, binding_rule *rule, const void *context)
+{
+    return rebind_table(object, DT_RELA, DT_RELASZ, rule, context) &&
+           rebind_table(object, DT_JMPREL, DT_PLTRELSZ, rule, context);
+}
+
+static uintptr_t to_wrapper(const void *context, const char *name, uintptr_t bound)
+{
+    const struct symbols *ours = context;
+    size_t index = loaded_find(ours->object, name, 0);
+    uintptr_t base = ours->object->l_addr;
+
+    return bound == base + ours->original[index].st_value ? base + ours->copy[index].st_value
+                                                          : bound;
+}
+
+/* What libc allocates for us comes from whichever malloc the program has. */
+static uintptr_t to_libc_itself(const void *context, const char *name, uintptr_t bound)
+{
+    const struct link_map *libc = context;
+    bool stays = (bound >= libc->l_addr && bound < (uintptr_t)libc->l_ld) ||
+                 loaded_names_match(name, "free");
+
+    return stays ? bound : (uintptr_t)loaded_function(libc, name) ?: bound;
+}
+
 static bool step_aside(const struct symbols *ours)
 {
     for (const struct link_map *object = _r_debug.r_map; object; object = object->l_next)
-        if (object != ours->object && !(rebind(object, DT_RELA, DT_RELASZ, ours) &&
-                                        rebind(object, DT_JMPREL, DT_PLTRELSZ, ours)))
+        if (object != ours->object && !rebind(object, to_wrapper, ours))
             return false;
     return use_table(ours, ours->copy);
 }
@@ -157,7 +186,7 @@ __attribute__((constructor(START_REDIRECT))) static void load(int count, char **
     if (library_is_spare)
         obstacle_set(REASON_OFF);
     real_resolve_in(libc);
-    if (!libc || !redirect(self, libc)) {
+    if (!libc || !rebind(self, to_libc_itself, libc) || !redirect(self, libc)) {
         real_resolve_in(NULL);
         retreat(REASON_LIBC_BYPASSED);
     }

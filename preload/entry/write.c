@@ -3,6 +3,7 @@
 #include "preload/calls/splice.h"
 #include "preload/entry/entry.h"
 #include "preload/entry/flags.h"
+#include "preload/open/connect.h"
 #include "preload/share/rights.h"
 
 #include <fcntl.h>
@@ -66,11 +67,18 @@ static int flags_for_kernel(int fd, int flags)
     return (flags & MSG_FASTOPEN) && socket_peer(fd).port ? flags & ~MSG_FASTOPEN : flags;
 }
 
+/* MSG_FASTOPEN connects, so a socket that we could not track is held to the same rules. */
+static int send_untracked(int fd, int flags, const struct sockaddr *address, socklen_t size)
+{
+    return (flags & MSG_FASTOPEN) && !table_get(fd) ? connect_untracked(fd, address, size) : PASS;
+}
+
 EXPORT ssize_t sendto(int fd, const void *buffer, size_t size, int flags,
                       __CONST_SOCKADDR_ARG address, socklen_t address_size)
 {
     if (!table_intercepts(fd))
-        return REAL(sendto)(fd, buffer, size, flags, address, address_size);
+        return OR_PASS(send_untracked(fd, flags, address.__sockaddr__, address_size),
+                       REAL(sendto)(fd, buffer, size, flags, address, address_size));
     return OR_PASS(
         transmit(fd, buffer, size, flags, address.__sockaddr__, address_size),
         REAL(sendto)(fd, buffer, size, flags_for_kernel(fd, flags), address, address_size));
@@ -79,7 +87,11 @@ EXPORT ssize_t sendto(int fd, const void *buffer, size_t size, int flags,
 EXPORT ssize_t sendmsg(int fd, const struct msghdr *message, int flags)
 {
     bool has_control = message && message->msg_controllen;
+    int refusal =
+        message ? send_untracked(fd, flags, message->msg_name, message->msg_namelen) : PASS;
 
+    if (refusal != PASS)
+        return to_libc(refusal);
     if (table_kind(fd) != OBJECT_SOCKET)
         return OR_PASS(has_control ? rights_send(fd, message, flags) : PASS,
                        REAL(sendmsg)(fd, message, flags));
@@ -109,7 +121,7 @@ static int transmit_many(int fd, struct mmsghdr *messages, unsigned count, int f
 
 EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
 {
-    bool ours = messages && table_intercepts(fd);
+    bool ours = messages && (table_intercepts(fd) || (flags & MSG_FASTOPEN));
 
     for (unsigned i = 0; messages && i < count && i < IOV_MAX && !ours; i++)
         ours = rights_hold_ours(messages[i].msg_hdr);

@@ -39,8 +39,9 @@ def certificate(tmp_path_factory):
 @pytest.fixture
 def compiled(tmp_path):
     """Builds a C program of programs/ that needs more than the build itself may ask for."""
-    def compile_with(name, *flags):
+    def compile_with(name, *flags, compiler="cc"):
         source = Path(__file__).parent / "programs" / f"{name}.c"
-        subprocess.run(["cc", "-D_GNU_SOURCE", "-o", tmp_path / name, source, *flags], check=True)
+        subprocess.run([compiler, "-D_GNU_SOURCE", "-o", tmp_path / name, source, *flags],
+                       check=True)
         return tmp_path / name
     return compile_with

@@ -3,10 +3,12 @@ import ctypes
 import errno
 import os
 import socket
+import struct
 import subprocess
 
 import pytest
 
+from compat.scenarios import kit
 from harness import assert_upgraded, build, tell
 from harness.web import PAGE, Nginx
 
@@ -176,3 +178,24 @@ def test_asynchronous_io_is_refused_on_a_framed_socket_alone(net, compiled):
         *(f"{call}: {refused}" for call in ("aio_read", "aio_write", "lio_listio", "io_submit")),
         "before the socket: 1", "file: 5", "socket: hello"]
     assert_upgraded(host, count=2)
+
+
+@pytest.mark.parametrize("call", ["sendto", "sendmsg", "sendmmsg"])
+def test_fast_open_on_a_socket_that_came_unseen_is_held_to_require(net, compiled, call):
+    def run(library, address):
+        fd = ctypes.CDLL(library).inline_socket()
+        name = kit.buffer(struct.pack("=H", socket.AF_INET) + struct.pack("!H4s8x", PORT, address))
+        data = kit.buffer(b"secret")
+        messages = kit.mmsghdrs([data])
+        messages[0].header.name, messages[0].header.name_size = ctypes.addressof(name), len(name)
+        return kit.libc(call, fd, *{"sendto": (data, 6, socket.MSG_FASTOPEN, name, len(name)),
+                                    "sendmsg": (messages, socket.MSG_FASTOPEN),
+                                    "sendmmsg": (messages, 1, socket.MSG_FASTOPEN)}[call])
+
+    client, server = net.pair()
+    server.listen(PORT)
+    capture = client.capture()
+    library = str(compiled("inline_socket", "-shared", "-fPIC"))
+    assert client.call(run, library, socket.inet_aton(server.ip()), wrapped=True,
+                       env={"INSPACE_REQUIRE": 1}) == "EPROTONOSUPPORT"
+    assert not capture.segments()

@@ -89,10 +89,13 @@ def test_a_second_copy_of_the_library_stands_back(net, preload):
     assert_upgraded(host, count=2)
 
 
+# gcc's runtimes are libraries that come after ours, and clang's are part of the program.
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_a_sanitized_program(net, compiled, sanitizer):
+def test_a_sanitized_program(net, compiled, sanitizer, compiler):
     host = net.host("host", daemon=True)
-    run = host.run([compiled("sanitized", f"-fsanitize={sanitizer}")], wrapped=True)
+    program = compiled("sanitized", f"-fsanitize={sanitizer}", compiler=compiler)
+    run = host.run([program], wrapped=True)
     assert (run.text, run.error_text) == ("hello\n", "")
     assert_upgraded(host, count=2)
 
