@@ -12,6 +12,7 @@ SANITIZED = os.environ.get("TEST_SANITIZED_BUILD")
 
 LIBRARY = BUILD / "preload/libinspace.so"
 RELAY = BUILD / "preload/inspace-relay"
+CIPHER = BUILD / "preload/inspace-cipher.so"
 CLI = BUILD / "cli/inspace"
 DAEMON = Path(SANITIZED or BUILD).resolve() / "daemon/inspaced"
 PYTHON = "/usr/bin/python3"

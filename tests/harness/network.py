@@ -104,6 +104,7 @@ class Network:
     def library(self):
         """The library, where workers that have dropped their privileges can still load it."""
         self.share(build.RELAY)
+        self.share(build.CIPHER)
         return self.share(build.LIBRARY)
 
     def host(self, name, daemon=False):
