@@ -142,7 +142,7 @@ static int receive_many(struct sock *sock, int fd, struct mmsghdr *messages, uns
 EXPORT int recvmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags,
                     struct timespec *timeout)
 {
-    ssize_t result = messages && table_intercepts(fd)
+    ssize_t result = table_intercepts(fd)
                          ? WITH_SOCK(fd, receive_many(sock, fd, messages, count, flags, timeout))
                          : PASS;
 

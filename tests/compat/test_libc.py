@@ -131,7 +131,8 @@ def test_memory_deny_write_execute_is_no_obstacle(hosts, confined):
 def test_if_libc_cannot_be_changed_sockets_stay_plain(net, confined, require):
     client, server = net.pair()
     serve_echo(server)
-    run = client.run(confined("no-unguarding", server), env={"INSPACE_REQUIRE": require}, check=False)
+    run = client.run(confined("no-unguarding", server), env={"INSPACE_REQUIRE": require},
+                     check=False)
 
     assert client.log.events("process", reason="libc-bypassed")
     assert [(event["outcome"], event["reason"]) for event in client.log.connections()] == [
