@@ -2,7 +2,8 @@
 --
 -- Inner Space has no port of its own, so this runs after TCP on every segment. A SYN/ACK-U marks a
 -- connection as upgraded. From there each direction is put in order and cut into frames, and each
--- header is shown in the packet that completes it.
+-- header is shown in the packet that completes it. If the SYN/ACK-U agrees a key, all but the
+-- client's first frame is records instead. Nothing here can open those.
 
 local inspace = Proto("inspace", "Inner Space")
 
@@ -12,12 +13,22 @@ local OPTIONS_MAX = 65532
 local HELD_MAX = 16384 -- segments that may wait behind a gap in the capture
 local SEQUENCE_SPACE = 2 ^ 32
 local INSPACE_U, INSPACE_O, MODE_SWITCH = 0x4955, 0x494F, 0x494D
+local KEY, RETRY = 0x494B, 0x4952
+local SUITE, DH_SIZE, KEM_KEY_FIELD = 1, 32, 1
+local RECORD_HEADER_SIZE, TAG_SIZE, TRAILER_SIZE = 14, 16, 1
+local PLAINTEXT_MIN, PLAINTEXT_MAX = 4, 16384
 local KINDS = {
     [2] = "Maximum segment size", [3] = "Window scale", [4] = "SACK permitted", [5] = "SACK",
     [8] = "Timestamps", [30] = "Multipath TCP", [34] = "Fast Open cookie",
     [253] = "Experiment", [254] = "Experiment",
 }
-local EXIDS = { [MODE_SWITCH] = "ModeSwitch", [0xEEEE] = "EchoCookie" }
+local EXIDS = {
+    [MODE_SWITCH] = "ModeSwitch", [0xEEEE] = "EchoCookie", [KEY] = "Key", [RETRY] = "Retry",
+}
+local MESSAGES = { -- of Noise XX, each with its least size
+    { tokens = "e", size = 32 }, { tokens = "e, ee, s, es", size = 96 },
+    { tokens = "s, se", size = 64 },
+}
 
 local field = {
     type = ProtoField.string("inspace.type", "Segment type"),
@@ -37,6 +48,19 @@ local field = {
     request = ProtoField.bool("inspace.switch.request", "Request", 8, nil, 0x01),
     enabled = ProtoField.bool("inspace.switch.enabled", "Inner Space mode", 8, nil, 0x02),
     payload = ProtoField.bytes("inspace.payload", "Payload"),
+    message = ProtoField.uint8("inspace.key.message", "Key agreement, message"),
+    suite = ProtoField.uint8("inspace.key.suite", "Suite", base.DEC,
+        { [SUITE] = "Noise_XX_25519_AESGCM_SHA256" }),
+    ephemeral = ProtoField.bytes("inspace.key.ephemeral", "Ephemeral key"),
+    kem_key = ProtoField.bytes("inspace.key.kem", "ML-KEM-768 encapsulation key"),
+    sealed = ProtoField.bytes("inspace.key.sealed", "Host key and fields, encrypted"),
+    token = ProtoField.bytes("inspace.retry.token", "Token"),
+    record = ProtoField.uint32("inspace.record", "Record"),
+    length = ProtoField.uint16("inspace.record.length", "Length"),
+    nonce = ProtoField.bytes("inspace.record.nonce", "Nonce"),
+    ciphertext = ProtoField.bytes("inspace.record.ciphertext", "Ciphertext"),
+    tag = ProtoField.bytes("inspace.record.tag", "Tag"),
+    trailer = ProtoField.bytes("inspace.record.trailer", "Trailer"),
 }
 inspace.fields = field
 
@@ -108,6 +132,26 @@ local function confirms_switch(octets, at, size)
     return false
 end
 
+-- The data of every option with this ExID, joined; or nil if there is none.
+local function join_options(octets, at, size, exid)
+    local parts = {}
+    for _, option in ipairs((read_options(octets, at, size))) do
+        if option.kind == 254 and option.exid == exid then
+            parts[#parts + 1] = octets:sub(option.at + 5, option.at + option.length)
+        end
+    end
+    return parts[1] and table.concat(parts)
+end
+
+local function join_suffix_options(data, syn, exid)
+    return join_options(data, syn.options_at + syn.soo, syn.inoo - syn.soo, exid)
+end
+
+-- Where encryption is off, a program may send any data under the same ExID.
+local function is_message(key, number)
+    return key and #key > MESSAGES[number].size and uint(key, 0, 1) == SUITE
+end
+
 -- The tests of section 2.3.2.1, on the header at one offset.
 local function read_syn_header(data, magic_at, at)
     local sps, soo = uint(data, at, 2), words(uint(data, at + 6, 2))
@@ -155,8 +199,17 @@ local function read_frame_header(octets)
     return { size = 8 + inoo, options_at = 8, inoo = inoo, sps = uint(octets, 4, 4) }
 end
 
--- One direction of a connection. Reading it yields pieces: { frame or fault, octets, at }, where
--- `at` is an offset in the current segment. A piece that lies elsewhere keeps its octets instead.
+local function read_record_header(octets)
+    local length = #octets >= 2 and uint(octets, 0, 2)
+    if length and (length < PLAINTEXT_MIN or length > PLAINTEXT_MAX) then
+        return { fault = "A record's Length is " .. length }
+    end
+    return { size = length and RECORD_HEADER_SIZE or 2, length = length }
+end
+
+-- One direction of a connection. Reading it yields pieces: { header, field or fault, octets, at },
+-- where `at` is an offset in the current segment. A piece that lies elsewhere keeps its octets
+-- instead. `records` counts those so far, and is nil where frames come.
 
 local function new_direction(seq, syn, data)
     local way = { next = seq % SEQUENCE_SPACE, payload = 0, header = "", held = {} }
@@ -168,33 +221,73 @@ local function new_direction(seq, syn, data)
     return way
 end
 
-local function add_piece(pieces, octets, at, frame)
-    pieces[#pieces + 1] = { size = #octets, at = at, octets = not at and octets, frame = frame }
+local function add_piece(pieces, octets, at, piece)
+    piece.size, piece.at, piece.octets = #octets, at, not at and octets
+    pieces[#pieces + 1] = piece
 end
 
-local function finish_header(way, frame, pieces, at)
-    add_piece(pieces, way.header, at, frame)
+local function finish_frame_header(way, frame)
     local _, overrun = read_options(way.header, frame.options_at, frame.inoo)
     local switched = confirms_switch(way.header, frame.options_at, frame.inoo)
-    way.lost, way.payload, way.header = overrun, switched and math.huge or frame.sps, ""
+    way.lost, way.payload = overrun, switched and math.huge or frame.sps
+end
+
+local function finish_record_header(way, record)
+    record.number, way.records = way.records, way.records + 1
+    way.payload = record.length + TAG_SIZE + TRAILER_SIZE
+end
+
+local function finish_message_3(way, frame, pieces)
+    frame.key = join_options(way.header, frame.options_at, frame.inoo, KEY)
+    way.awaits_message_3, way.records = false, 0
+    if frame.sps > 0 or not is_message(frame.key, 3) then
+        frame.key, way.lost = nil, true
+        pieces[#pieces + 1] = { fault = "The first frame is not message 3 alone" }
+    end
+end
+
+local function finish_header(way, header, pieces, at)
+    add_piece(pieces, way.header, at, { header = header })
+    if way.awaits_message_3 then
+        finish_message_3(way, header, pieces)
+    elseif way.records then
+        finish_record_header(way, header)
+    else
+        finish_frame_header(way, header)
+    end
+    way.header = ""
+end
+
+-- What follows a header: its field, and how many octets of that are still to come.
+local function next_run(way)
+    if not way.records then
+        return field.payload, way.payload
+    elseif way.payload > TAG_SIZE + TRAILER_SIZE then
+        return field.ciphertext, way.payload - TAG_SIZE - TRAILER_SIZE
+    elseif way.payload > TRAILER_SIZE then
+        return field.tag, way.payload - TRAILER_SIZE
+    end
+    return field.trailer, way.payload
 end
 
 local function deframe(way, data, at, pieces, is_current)
     local first = at
     while at < #data and not way.lost do
         if way.payload > 0 then
-            local size = math.min(way.payload, #data - at)
-            add_piece(pieces, data:sub(at + 1, at + size), is_current and at)
+            local run, remaining = next_run(way)
+            local size = math.min(remaining, #data - at)
+            add_piece(pieces, data:sub(at + 1, at + size), is_current and at, { field = run })
             way.payload, at = way.payload - size, at + size
         else
-            local size = math.min(read_frame_header(way.header).size - #way.header, #data - at)
+            local read_header = way.records and read_record_header or read_frame_header
+            local size = math.min(read_header(way.header).size - #way.header, #data - at)
             way.header, at = way.header .. data:sub(at + 1, at + size), at + size
-            local frame = read_frame_header(way.header)
-            if frame.fault then
-                pieces[#pieces + 1], way.lost = frame, true
-            elseif frame.size == #way.header then
-                local start = at - frame.size
-                finish_header(way, frame, pieces, is_current and start >= first and start)
+            local header = read_header(way.header)
+            if header.fault then
+                pieces[#pieces + 1], way.lost = header, true
+            elseif header.size == #way.header then
+                local start = at - header.size
+                finish_header(way, header, pieces, is_current and start >= first and start)
             end
         end
     end
@@ -246,7 +339,9 @@ local function show_option(tree, range, option, place)
         item:add(field.enabled, range(option.at + 4, 1))
         item:add(field.request, range(option.at + 4, 1))
     elseif option.length > skip then
-        item:add(field.data, range(option.at + skip, option.length - skip))
+        local is_retry = option.kind == 254 and option.exid == RETRY
+        item:add(is_retry and field.token or field.data,
+            range(option.at + skip, option.length - skip))
     end
 end
 
@@ -260,6 +355,23 @@ local function show_options(tree, range, at, size, place)
     end
 end
 
+-- Message 1's fields are in the clear, and the KEM key comes first among them.
+local function show_message(tree, key, number)
+    local joined = ByteArray.new(key, true):tvb("Key options, joined")
+    local item = tree:add(field.message, joined(), number)
+    local at = number == 3 and 1 or 1 + DH_SIZE
+    item:append_text(" (" .. MESSAGES[number].tokens .. ")")
+    item:add(field.suite, joined(0, 1))
+    if number < 3 then
+        item:add(field.ephemeral, joined(1, DH_SIZE))
+    end
+    if number > 1 then
+        item:add(field.sealed, joined(at))
+    elseif #key > at + 3 and uint(key, at, 1) == KEM_KEY_FIELD then
+        item:add(field.kem_key, joined(at + 3, math.min(uint(key, at + 1, 2), #key - at - 3)))
+    end
+end
+
 local function show_syn_data(tree, range, syn)
     tree:add(field.layout, syn.layout):set_generated()
     tree:add(field.magic_a, range(syn.magic_at, 4))
@@ -269,6 +381,9 @@ local function show_syn_data(tree, range, syn)
     tree:add(field.soo, range(syn.at + 6, 2), math.floor(syn.soo / 4))
     show_options(tree, range, syn.options_at, syn.soo, "prefix")
     show_options(tree, range, syn.options_at + syn.soo, syn.inoo - syn.soo, "suffix")
+    if syn.key then
+        show_message(tree, syn.key, syn.message)
+    end
     if syn.sps > 0 then
         tree:add(field.payload, range(syn.payload_at, syn.sps))
     end
@@ -286,6 +401,16 @@ local function show_frame(tree, range, frame)
         item:add(field.inoo, range(2, 2), math.floor(frame.inoo / 4))
     end
     show_options(item, range, frame.options_at, frame.inoo, "stream")
+    if frame.key then
+        show_message(item, frame.key, 3)
+    end
+end
+
+local function show_record(tree, range, record)
+    local item = tree:add(field.record, range(), record.number)
+    item:append_text(string.format(", %d bytes encrypted", record.length))
+    item:add(field.length, range(0, 2))
+    item:add(field.nonce, range(2))
 end
 
 local function show_piece(tree, range, piece)
@@ -295,10 +420,12 @@ local function show_piece(tree, range, piece)
     end
     range = piece.at and range(piece.at, piece.size):tvb() or
         ByteArray.new(piece.octets, true):tvb("Reassembled Inner Space")
-    if piece.frame then
-        show_frame(tree, range, piece.frame)
+    if piece.field then
+        tree:add(piece.field, range())
+    elseif piece.header.number then
+        show_record(tree, range, piece.header)
     else
-        tree:add(field.payload, range())
+        show_frame(tree, range, piece.header)
     end
 end
 
@@ -341,18 +468,40 @@ local function upgrade(connection, pinfo, syn, data)
         return
     end
     connection.server_seq, connection.server = seq, sender(pinfo)
+    pinfo.conversation = claim
+    if syn.key then
+        connection.down, connection.up = new_direction(seq + 1 + #data), new_direction(ack)
+        connection.down.records, connection.up.awaits_message_3 = 0, true
+        return
+    end
     connection.down = new_direction(seq + 1 + #data, syn, data)
     -- A server under pressure acknowledges less than the whole SYN-U, and frames begin there.
     connection.up = new_direction(ack, offer.after == ack and offer.syn, offer.data)
-    pinfo.conversation = claim
+end
+
+local function find_message(syn, data, number)
+    local key = join_suffix_options(data, syn, KEY)
+    syn.message, syn.key = number, is_message(key, number) and key
+end
+
+-- The capture may lack the SYN-U, and then the answer speaks for itself.
+local function dissect_answer(connection, pinfo, root, range, syn, data)
+    local offered = not connection.offer or connection.offer.syn.key
+    if offered then
+        find_message(syn, data, 2)
+    end
+    local is_retry = offered and not syn.key and join_suffix_options(data, syn, RETRY)
+    upgrade(connection, pinfo, syn, data)
+    local tree = label(pinfo, root, range, "SYN/ACK-U")
+    tree:append_text(is_retry and ", Retry" or syn.key and ", encrypted" or "")
+    show_syn_data(tree, range, syn)
 end
 
 local function dissect_syn(connection, pinfo, root, range, is_answer)
     local data = range and range:raw() or ""
     local syn = read_syn_data(data)
     if syn and is_answer then
-        upgrade(connection, pinfo, syn, data)
-        show_syn_data(label(pinfo, root, range, "SYN/ACK-U"), range, syn)
+        dissect_answer(connection, pinfo, root, range, syn, data)
     elseif is_answer then
         return
     elseif has_outer_option(INSPACE_O) then
@@ -364,6 +513,7 @@ local function dissect_syn(connection, pinfo, root, range, is_answer)
         end
     elseif syn then
         local after = (tcp.seq().value + 1 + #data) % SEQUENCE_SPACE
+        find_message(syn, data, 1)
         connection.offer = { syn = syn, data = data, after = after }
         show_syn_data(label(pinfo, root, range, "SYN-U"), range, syn)
     end

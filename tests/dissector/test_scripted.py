@@ -5,7 +5,8 @@ import random
 
 import pytest
 
-from dissector.tshark import DISSECTOR, dissect, payload
+from dissector.exchange import Exchange
+from dissector.tshark import DISSECTOR, payload
 from harness import Frame, SynData, build, option
 from harness.innerspace import EXID_MODE_SWITCH, INSPACE_O, INSPACE_U
 
@@ -13,27 +14,6 @@ pytestmark = pytest.mark.unsanitized  # no daemon takes part
 
 REQUEST = option(254, b"\x01", EXID_MODE_SWITCH)
 CONFIRM = option(254, b"\x00", EXID_MODE_SWITCH)
-
-
-class Exchange:
-    """Two raw peers, whose sequence numbers wrap early in the stream."""
-
-    def __init__(self, net, family=4):
-        self.host, server = net.pair(daemons=False)
-        self.address = server.ip(family)
-        self.client, self.server = self.host.raw_peer(), server.raw_peer()
-
-    def shake_hands(self, offer, answer, unacknowledged=0, **fields):
-        self.client.syn(self.address, 80, offer, seq=2**32 - 60, **fields)
-        syn = self.server.expect("SYN-U")
-        self.server.syn_ack(syn, answer, ack=syn.end - unacknowledged)
-        self.ack = self.client.send(self.client.expect("SYN/ACK-U").reply())
-
-    def send(self, data, offset=0):
-        self.client.send(self.ack.replace(seq=self.ack.seq + offset, data=data))
-
-    def dissect(self, *names, **how):
-        return dissect(self.host, self.client, *names, **how)
 
 
 @pytest.mark.parametrize("family, tail", [(4, False), (6, True)])
