@@ -1,11 +1,11 @@
 #include "cli/cli.h"
-#include "cli/output.h"
+#include "cli/peer_identity.h"
 #include "cli/wrapped_sockets.h"
 #include "common/text.h"
-#include "inspace.h"
 #include "proto/reason.h"
 
 #include <errno.h>
+#include <inspace.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
 
@@ -41,6 +41,19 @@ static const char *mode_of(const struct connection *connection)
     return (size_t)connection->mode < G_N_ELEMENTS(names) ? names[connection->mode] : NULL;
 }
 
+/* As INSPACE_ENCRYPT names it, or NULL. */
+static const char *level_of(const struct connection *connection)
+{
+    static const char *const names[] = {
+        [INSPACE_ENCRYPT_OFF] = "off",
+        [INSPACE_ENCRYPT_TRY] = "try",
+        [INSPACE_ENCRYPT_REQUIRE] = "require",
+        [INSPACE_ENCRYPT_TRUSTED] = "trusted",
+    };
+
+    return (size_t)connection->level < G_N_ELEMENTS(names) ? names[connection->level] : NULL;
+}
+
 static const char *detail_of(const struct connection *connection)
 {
     if (!connection->upgraded || is_listener(connection))
@@ -66,6 +79,9 @@ static void put_connection(JsonBuilder *builder, const struct connection *connec
     put_string(builder, "mode", mode_of(connection));
     put_bool(builder, "sends_frames", connection->sends_frames);
     put_bool(builder, "receives_frames", connection->receives_frames);
+    put_string(builder, "encryption_level", level_of(connection));
+    put_bool(builder, "encrypted", connection->encrypted);
+    put_peer_identity(builder, connection->encrypted ? &connection->identity : NULL);
     json_builder_set_member_name(builder, "pids");
     json_builder_begin_array(builder);
     for (guint i = 0; i < connection->pids->len; i++)
@@ -82,7 +98,23 @@ static void print_for_scripts(const GPtrArray *connections)
     print_json(json_builder_end_array(builder));
 }
 
-static void print_row(const struct connection *connection, int width)
+static void print_encryption(const struct connection *connection)
+{
+    bool is_asked_for = connection->level != INSPACE_ENCRYPT_OFF && level_of(connection);
+
+    if (connection->encrypted) {
+        g_autofree char *peer = peer_describe(&connection->identity);
+
+        print_cell(COLOUR_GREEN, 0, peer_protection(&connection->identity));
+        printf(": %s", peer);
+    } else if (is_asked_for && is_listener(connection)) {
+        printf("level %s", level_of(connection));
+    } else {
+        print_cell(is_asked_for ? COLOUR_YELLOW : COLOUR_DIM, 0, "none");
+    }
+}
+
+static void print_row(const struct connection *connection, int width, int detail_width)
 {
     g_autofree char *process = text_printable(connection->process);
     char local[ENDPOINT_TEXT_SIZE];
@@ -93,12 +125,16 @@ static void print_row(const struct connection *connection, int width)
     printf(" %-*s  %-*s  ", width, endpoint_format(&connection->tcp.local, local), width,
            is_listener(connection) ? "listening" : endpoint_format(&connection->tcp.peer, peer));
     print_cell(connection->upgraded ? COLOUR_GREEN : COLOUR_YELLOW, 0, state_of(connection));
-    printf("  %-9s  %s\n", mode_of(connection) ? mode_of(connection) : "-", detail_of(connection));
+    printf("  %-9s  %-*s  ", mode_of(connection) ? mode_of(connection) : "-", detail_width,
+           detail_of(connection));
+    print_encryption(connection);
+    putchar('\n');
 }
 
 static void print_for_people(const GPtrArray *connections)
 {
     size_t width = strlen("listening");
+    size_t detail_width = strlen("DETAIL");
 
     for (guint i = 0; i < connections->len; i++) {
         const struct connection *connection = connections->pdata[i];
@@ -106,12 +142,13 @@ static void print_for_people(const GPtrArray *connections)
 
         width = MAX(width, strlen(endpoint_format(&connection->tcp.local, text)));
         width = MAX(width, strlen(endpoint_format(&connection->tcp.peer, text)));
+        detail_width = MAX(detail_width, strlen(detail_of(connection)));
     }
-    printf("%s%7s  %-*s %-*s  %-*s  %-8s  %-9s  DETAIL%s\n", colour(COLOUR_BOLD), "PID",
+    printf("%s%7s  %-*s %-*s  %-*s  %-8s  %-9s  %-*s  ENCRYPTION%s\n", colour(COLOUR_BOLD), "PID",
            PROCESS_WIDTH, "PROCESS", (int)width, "LOCAL", (int)width, "PEER", "STATE", "MODE",
-           colour(COLOUR_PLAIN));
+           (int)detail_width, "DETAIL", colour(COLOUR_PLAIN));
     for (guint i = 0; i < connections->len; i++)
-        print_row(connections->pdata[i], (int)width);
+        print_row(connections->pdata[i], (int)width, (int)detail_width);
 }
 
 /* Inodes follow age only roughly: each processor has a batch of them. */
@@ -155,12 +192,12 @@ static int run(int argc, char **argv)
 
 const struct verb verb_connections = {
     .name = "connections",
-    .summary = "List the open connections of wrapped programs",
+    .summary = "List wrapped programs' connections, and whether each is encrypted",
     .details = "It shows this network namespace, and needs no daemon. Root sees every process,\n"
                "and others see their own.\n"
                "\n"
                "Examples:\n"
                "  sudo inspace connections --all\n"
-               "  inspace connections --json | jq '.[] | select(.state == \"ordinary\")'",
+               "  inspace connections --json | jq '.[] | select(.encrypted | not)'",
     .run = run,
 };

@@ -50,12 +50,13 @@ static bool read_arena(struct shared_arena *arena, int directory, const char *na
 }
 
 /* Another program wrote this, so it may hold any value. */
-static bool is_set(const _Atomic bool *flag)
+static bool is_set(const void *flag)
 {
     return *(const uint8_t *)flag != 0;
 }
 
-static void describe(struct connection *connection, const struct shared_socket *slot)
+static void describe(struct connection *connection, const struct shared_socket *slot,
+                     const struct shared_session *session)
 {
     bool connected = slot->status.phase == PHASE_UPGRADED;
 
@@ -65,6 +66,13 @@ static void describe(struct connection *connection, const struct shared_socket *
     connection->receives_frames = connected && !is_set(&slot->receiver.bare);
     connection->mode = slot->choices.mode;
     connection->reason = connection->upgraded ? 0 : slot->status.reason;
+    connection->level = slot->choices.encrypt;
+    connection->encrypted = connected && is_set(&slot->encrypted);
+    if (connection->encrypted) {
+        connection->identity = session->peer;
+        connection->identity.name[PEER_NAME_MAX] = '\0';
+        connection->identity.user[USER_NAME_MAX] = '\0';
+    }
 }
 
 static void describe_all(GHashTable *by_cookie, const struct shared_arena *arena)
@@ -74,7 +82,7 @@ static void describe_all(GHashTable *by_cookie, const struct shared_arena *arena
         struct connection *connection = g_hash_table_lookup(by_cookie, &slot->ends.cookie);
 
         if (connection && slot->status.phase != PHASE_FREE)
-            describe(connection, slot);
+            describe(connection, slot, &arena->encryption[i].session);
     }
 }
 
@@ -107,6 +115,7 @@ static struct connection *note_holder(struct search *search, const struct tcp_so
             .process = g_strdup(process),
             .pids = g_array_new(FALSE, FALSE, sizeof pid),
             .mode = -1,
+            .level = -1,
         };
         g_hash_table_insert(search->found, &connection->tcp.inode, connection);
         g_ptr_array_add(search->connections, connection);

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "cli/tcp_sockets.h"
+#include "ipc/encryption.h"
 
 struct connection {
     struct tcp_socket tcp;
@@ -15,6 +16,9 @@ struct connection {
     bool receives_frames;
     int mode;       /* enum inspace_mode, or -1 if the library keeps nothing on this socket */
     uint8_t reason; /* enum reason */
+    int level;      /* enum inspace_encrypt, or -1 likewise */
+    bool encrypted;
+    struct peer_identity identity; /* if it is encrypted */
 };
 
 /* An array of struct connection, listeners included, in no order. NULL with errno set. */

@@ -104,7 +104,8 @@ def test_connections_lists_live_ones_with_process_and_mode(ends, family):
     assert upgraded == dict(
         pid=job.pid, pids=[job.pid], process="python3", uid=os.geteuid(), state="upgraded",
         local=client.host.endpoint(ports[0], family), peer=server.host.endpoint(80, family),
-        reason=None, mode="on", sends_frames=True, receives_frames=True)
+        reason=None, mode="on", sends_frames=True, receives_frames=True, encryption_level="off",
+        encrypted=False, post_quantum=False, key=None, name=None, user=None)
     assert (legacy["state"], legacy["reason"], legacy["sends_frames"]) == (
         "ordinary", "legacy", False)
     assert "upgraded  on         framed" in client.host.inspace("connections").text
