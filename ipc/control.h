@@ -90,6 +90,8 @@ enum request_flag {
     REQUEST_HAS_MAX_SEGMENT = 1 << 7, /* it set TCP_MAXSEG, if only to what that reads as unset */
 
     /* LISTEN only. */
+    REQUEST_ACTIVATED = 1 << 1,   /* a service manager holds it, and starts the program on demand */
+    REQUEST_REFUSES_ALL = 1 << 2, /* it requires encryption, which the program cannot have */
     REQUEST_KEEPS_SETTINGS = 1 << 5, /* if already served, keep its settings and options */
     REQUEST_FORWARDS = 1 << 6,       /* answer nothing, and queue REPLY_HELDs instead */
 
@@ -123,7 +125,7 @@ enum reply_type {
     REPLY_ORDINARY,  /* the socket is connected, as plain TCP, for `reason` */
     REPLY_DECLINED,  /* the socket is as it came: leave it to the kernel, for `reason` */
     REPLY_FAILED,    /* the socket is as it came, and connect fails with `error` */
-    REPLY_LISTENING, /* the accept queue is attached */
+    REPLY_LISTENING, /* the accept queue is attached. See ipc/voucher.h for its prefix */
     REPLY_NUDGE,     /* on an accept queue: whoever reads this accepts, so it should resume */
     REPLY_HELD,      /* on an accept queue: a SYN waits for a REQUEST_FORWARD with `ticket` */
     REPLY_FORWARDED, /* the socket is connected, and the client's connection is attached */

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "ipc/encryption.h"
+#include "ipc/voucher.h"
 #include "proto/endpoint.h"
 #include "proto/framer.h"
 
@@ -145,6 +146,8 @@ struct shared_listener {
     uint64_t queue_cookie; /* of the queue that goes with the attached filter, or 0 */
     int32_t backlog;
     _Atomic bool filtered; /* ever, so its children may have inherited our filter */
+    bool activated;        /* see REQUEST_ACTIVATED */
+    uint8_t demanded;      /* the highest level that a holder's environment has required */
 };
 
 /* Any module may read any part. Only the one named beside it, under preload/, may write it. */
@@ -170,14 +173,19 @@ struct shared_socket {
     struct shared_journal journal; /* stream/journal */
     struct shared_unsent unsent;   /* stream/unsent */
 
-    struct shared_peer_options peer_options; /* stream/peer_options */
-    struct shared_ends ends;                 /* state/ends */
-    struct shared_handshake handshake;       /* open/handshake */
-    struct shared_listener listener;         /* open/listener */
-    _Atomic int64_t accepting_until;         /* open/accept */
+    union {
+        struct shared_peer_options peer_options; /* stream/peer_options: once it is upgraded */
+        struct voucher voucher;                  /* open/listener: while it listens */
+    };
+    struct shared_ends ends;           /* state/ends */
+    struct shared_handshake handshake; /* open/handshake */
+    struct shared_listener listener;   /* open/listener */
+    _Atomic int64_t accepting_until;   /* open/accept */
 };
 
-_Static_assert(sizeof(struct shared_socket) <= 768, "a connection costs under 1 KiB in all");
+/* A mutex has 40 octets on x86-64. The 48 of aarch64 may take one more cache line. */
+_Static_assert(sizeof(struct shared_socket) <= (sizeof(pthread_mutex_t) <= 40 ? 768 : 832),
+               "a connection costs under 1 KiB in all");
 
 struct shared_session {
     struct peer_identity peer;
@@ -208,7 +216,7 @@ struct shared_opener {
     uint64_t urgent_taken; /* 1 more than the number of the record last read out of band */
     uint16_t options_done; /* of the held record */
     uint16_t payload_done;
-    bool at_mark; /* the program has come up to its urgent octet */
+    bool at_mark;   /* the program has come up to its urgent octet */
     bool past_mark; /* or has just taken that octet */
 };
 

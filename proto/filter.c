@@ -10,6 +10,7 @@
 #include "proto/syn_data.h"
 
 #include <linux/if_packet.h>
+#include <string.h>
 
 /* Scratch words. The first three are offsets into the packet. */
 enum slot {
@@ -200,28 +201,60 @@ static void test_outer_options(struct builder *b)
     emit(b, BPF_RET | BPF_K, ~b->on_match);
 }
 
-static void build_server(struct filter *out, enum filter_origin origin, uint32_t on_match)
+static void test_all_but_syns(struct builder *b, enum filter_origin origin)
 {
-    struct builder b = {.out = out, .on_match = on_match};
+    load_flags(b, origin);
+    branch(b, BPF_JEQ, SEGMENT_SYN, BLOCK_END, NEXT);
+    branch(b, BPF_JEQ, SEGMENT_ACK, NEXT, MISS);
+    test_echo(b);
+    close_block(b);
+}
 
-    out->length = 0;
-    load_flags(&b, origin);
-    branch(&b, BPF_JEQ, SEGMENT_SYN, BLOCK_END, NEXT);
-    branch(&b, BPF_JEQ, SEGMENT_ACK, NEXT, MISS);
-    test_echo(&b);
-    close_block(&b);
+static void test_ports(struct builder *b, const uint16_t *ports, size_t count)
+{
+    emit(b, BPF_LD | BPF_H | BPF_IND, 2);
+    if (count > FILTER_MAX_PORTS)
+        branch(b, BPF_JGE, 0, MATCH, MATCH);
+    for (size_t i = 0; i < count && count <= FILTER_MAX_PORTS; i++)
+        branch(b, BPF_JEQ, ports[i], MATCH, i + 1 < count ? NEXT : BLOCK_END);
+    close_block(b);
+}
+
+static void build_server(struct builder b, enum filter_origin origin, const uint16_t *ports,
+                         size_t count)
+{
+    b.out->length = 0;
+    test_all_but_syns(&b, origin);
+    if (count > 0)
+        test_ports(&b, ports, count);
     test_syn_data(&b);
     test_outer_options(&b);
 }
 
+bool filter_equal(const struct filter *a, const struct filter *b)
+{
+    return a->length == b->length && memcmp(a->code, b->code, a->length * sizeof *a->code) == 0;
+}
+
 void filter_for_listener(struct filter *out)
 {
-    build_server(out, FILTER_AT_TCP, DROP);
+    build_server((struct builder){.out = out, .on_match = DROP}, FILTER_AT_TCP, NULL, 0);
+}
+
+void filter_add_all_but_syns(struct filter *out)
+{
+    test_all_but_syns(&(struct builder){out, out->length, DROP}, FILTER_AT_TCP);
 }
 
 void filter_for_server(struct filter *out, enum filter_origin origin)
 {
-    build_server(out, origin, KEEP);
+    filter_for_server_ports(out, origin, NULL, 0);
+}
+
+void filter_for_server_ports(struct filter *out, enum filter_origin origin, const uint16_t *ports,
+                             size_t count)
+{
+    build_server((struct builder){.out = out, .on_match = KEEP}, origin, ports, count);
 }
 
 void filter_for_own_syn_u(struct filter *out)

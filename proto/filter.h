@@ -12,7 +12,7 @@
 #include <stdint.h>
 
 enum {
-    FILTER_MAX_LENGTH = 768,
+    FILTER_MAX_LENGTH = 2048,
     FILTER_MAX_PORTS = 128,
     FILTER_COOKIE_TAG = 0x9C5B, /* begins our cookies, so that payload is not mistaken for one */
 };
@@ -28,11 +28,20 @@ enum filter_origin {
     FILTER_AT_IPV4, /* raw IPv4 sockets */
 };
 
+bool filter_equal(const struct filter *a, const struct filter *b);
+
 /* Drops what is the daemon's. Ordinary Connections inherit it from their listener. */
 void filter_for_listener(struct filter *out);
 
+/* Appends the part of that which judges all but SYNs. They go on to whatever follows. */
+void filter_add_all_but_syns(struct filter *out);
+
 /* Passes what a listener's filter drops. */
 void filter_for_server(struct filter *out, enum filter_origin origin);
+
+/* Passes that, and any SYN to these local ports, or to all if they exceed FILTER_MAX_PORTS. */
+void filter_for_server_ports(struct filter *out, enum filter_origin origin, const uint16_t *ports,
+                             size_t count);
 
 /* For a socket that has sent a SYN-U itself: drops any SYN/ACK that is not Upgraded. */
 void filter_for_own_syn_u(struct filter *out);

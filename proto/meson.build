@@ -3,6 +3,7 @@ proto_sources = files(
   'endpoint.c',
   'framer.c',
   'filter.c',
+  'gate.c',
   'mode_switch.c',
   'network.c',
   'offer.c',

@@ -75,7 +75,7 @@ static bool read_ipv4(struct msghdr *message, struct bytes packet, struct segmen
     if (!find_control(message, IPPROTO_IP, IP_PKTINFO, &info, sizeof info) ||
         info.ipi_addr.s_addr != info.ipi_spec_dst.s_addr || !segment_parse_ipv4(segment, packet))
         return false;
-    *arrival = (struct arrival){info.ipi_ifindex, packet.data[IPV4_TTL_OFFSET]};
+    *arrival = (struct arrival){info.ipi_ifindex, packet.data[IPV4_TTL_OFFSET], 0};
     return true;
 }
 
@@ -91,7 +91,7 @@ static bool read_ipv6(struct msghdr *message, struct bytes packet, struct segmen
         !endpoint_from_sockaddr(&segment->source, message->msg_name, message->msg_namelen))
         return false;
     memcpy(segment->destination.address, &info.ipi6_addr, sizeof info.ipi6_addr);
-    *arrival = (struct arrival){(int)info.ipi6_ifindex, (uint8_t)hop_limit};
+    *arrival = (struct arrival){(int)info.ipi6_ifindex, (uint8_t)hop_limit, 0};
     return !IN6_IS_ADDR_MULTICAST(&info.ipi6_addr) && !endpoint_is_v4(&segment->source) &&
            !endpoint_is_v4(&segment->destination) && segment_parse(segment, packet);
 }
@@ -103,9 +103,11 @@ static void deliver_segment(const struct receiver *receiver, struct msghdr *mess
     struct segment segment;
     struct arrival arrival;
 
-    if (handler->segment &&
-        (receiver->ipv4 ? read_ipv4 : read_ipv6)(message, packet, &segment, &arrival))
-        handler->segment(handler->context, &segment, &arrival);
+    if (!handler->segment ||
+        !(receiver->ipv4 ? read_ipv4 : read_ipv6)(message, packet, &segment, &arrival))
+        return;
+    find_control(message, SOL_SOCKET, SO_MARK, &arrival.mark, sizeof arrival.mark);
+    handler->segment(handler->context, &segment, &arrival);
 }
 
 static void deliver_error(const struct receiver *receiver, struct bytes packet)
@@ -220,6 +222,8 @@ static bool open_for_segments(struct raw *raw, uv_loop_t *loop, enum raw_role ro
     enlarge_buffer(fd, SO_RCVBUFFORCE, SO_RCVBUF);
     if (!attach(fd, filter.code, filter.length))
         return false;
+    if (role == RAW_SERVER)
+        sockopt_set(fd, SOL_SOCKET, SO_RCVMARK, 1);
     if (ipv4)
         return sockopt_set(fd, IPPROTO_IP, IP_PKTINFO, 1);
     return sockopt_set(fd, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1) &&
@@ -420,6 +424,18 @@ void raw_overhear(struct raw *raw, bool ipv4, const uint16_t *ports, size_t coun
     filter_for_client_ports(&filter, ipv4 ? FILTER_AT_IPV4 : FILTER_AT_TCP, ports, count);
     if (receiver->raw)
         attach(receiver->fd, filter.code, filter.length);
+}
+
+void raw_overhear_syns(struct raw *raw, const uint16_t *ports, size_t count)
+{
+    for (int ipv4 = 0; ipv4 < VERSIONS; ipv4++) {
+        const struct receiver *receiver = &raw->segments[RAW_SERVER][ipv4];
+        struct filter filter;
+
+        filter_for_server_ports(&filter, ipv4 ? FILTER_AT_IPV4 : FILTER_AT_TCP, ports, count);
+        if (receiver->raw)
+            attach(receiver->fd, filter.code, filter.length);
+    }
 }
 
 /* The IPv6 sender can already use a source address that is not ours. */

@@ -22,6 +22,7 @@ enum raw_role {
 struct arrival {
     int device;
     uint8_t hop_limit;
+    uint32_t mark; /* from the firewall; RAW_SERVER only */
 };
 
 /* Checksums have been verified. The arguments last until the call returns. */
@@ -48,6 +49,9 @@ int raw_send(struct raw *raw, const struct segment *segment, const struct routin
 
 /* Has RAW_CLIENT hear every segment to these local ports, in place of any earlier list. Slow. */
 void raw_overhear(struct raw *raw, bool ipv4, const uint16_t *ports, size_t count);
+
+/* Has RAW_SERVER hear Ordinary SYNs to these local ports too, likewise. */
+void raw_overhear_syns(struct raw *raw, const uint16_t *ports, size_t count);
 
 /* Delivers to this host, once more, a segment that it has received from a peer. */
 void raw_replay(struct raw *raw, const struct segment *segment);

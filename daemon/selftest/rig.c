@@ -60,8 +60,8 @@ static bool start_parts(struct rig *rig)
     raw_set_handler(rig->raw, RAW_SERVER, (struct raw_handler){on_opening, NULL, rig});
     rig->clients = clients_new(
         &(struct client_needs){loop, &rig->config, rig->raw, rig->holders, .whitelist = NULL});
-    rig->server =
-        server_new(&(struct server_needs){loop, &rig->config, rig->raw, rig->sessions, {0}}, NULL);
+    rig->server = server_new(
+        &(struct server_needs){loop, &rig->config, rig->raw, rig->sessions, {0}, NULL, NULL}, NULL);
     if (!rig->server || !open_pair(ends))
         return false;
     rig->session = ends[0];

@@ -9,6 +9,7 @@
 #include "daemon/base/monitor.h"
 #include "daemon/control/linger.h"
 #include "daemon/net/repair.h"
+#include "daemon/net/sockopt.h"
 #include "proto/server/half_open.h"
 
 #include <errno.h>
@@ -21,6 +22,7 @@ enum {
     SWEEP_MS = 200,
     GRACE_MS = 300, /* most round trips */
     EVENT_BATCH = 64,
+    EVICTION_AGE_US = 500 * 1000, /* younger ones may only be a burst */
 };
 
 struct ends {
@@ -47,7 +49,9 @@ struct child {
     int fd; /* -1 once the program has it */
     bool watched;
     struct half_open state;
-    unsigned *tally; /* the listener's count that this child is in */
+    struct keying *keying; /* NULL unless it is to be encrypted */
+    bool proven;           /* its client had a token */
+    unsigned *tally;       /* the listener's count that this child is in */
     uid_t owner;
     gint64 started;
     size_t size;
@@ -69,7 +73,7 @@ static uint64_t now_of(const struct child *child)
 
 static bool in_flood(const struct child *child)
 {
-    return pressure_is_flood(&child->listener->pressure, now_of(child));
+    return !child->proven && pressure_is_flood(&child->listener->pressure, now_of(child));
 }
 
 static void count_in(struct child *child, unsigned *tally)
@@ -103,7 +107,8 @@ static void unwatch(struct child *child)
 
 static void let_go(struct child *child, enum reason reason)
 {
-    monitor_handshake(&(struct handshake_report){
+    const struct keying *keying = child->keying;
+    const struct handshake_report report = {
         .role = ROLE_SERVER,
         .outcome = reason == REASON_NONE ? OUTCOME_UPGRADED : OUTCOME_FAILED,
         .reason = reason,
@@ -112,11 +117,15 @@ static void let_go(struct child *child, enum reason reason)
         .elapsed_us = (uint32_t)(g_get_monotonic_time() - child->started),
         .local = child->ends.local,
         .peer = child->ends.peer,
-    });
+    };
+
+    monitor_key_agreement(&report, keying && keying->verified ? &keying->reply.peer : NULL,
+                          keying ? keying->cause : NULL);
     monitor_count(COUNTER_HALF_OPEN, -1);
     count_in(child, NULL);
     unwatch(child);
     close_foreign(g_steal_fd(&child->fd));
+    g_clear_pointer(&child->keying, keying_free);
     user_refund(child->listener->user, 1);
 }
 
@@ -142,9 +151,13 @@ static void forget(struct child *child, enum reason reason)
 static enum half_open_action deliver(struct child *child)
 {
     struct listener *listener = child->listener;
+    struct bytes keys = {0};
 
+    if (child->keying)
+        keys = (struct bytes){(uint8_t *)&child->keying->reply, sizeof child->keying->reply};
     unwatch(child);
-    if (!queue_deliver(&listener->queue, &child->reply, child->prefix, child->suffix, child->fd)) {
+    if (!queue_deliver(&listener->queue, &child->reply, child->prefix, child->suffix, keys,
+                       child->fd)) {
         count_in(child, &listener->waiting);
         return HALF_OPEN_WAIT;
     }
@@ -170,12 +183,28 @@ static void act(struct child *child, enum half_open_action action)
         forget(child, REASON_TIMED_OUT);
 }
 
+/* Whether the client has done its part. If not, the child may be gone. */
+static bool finishes(struct child *child)
+{
+    struct refused_client client = {
+        .local = child->ends.local, .peer = child->ends.peer, .reason = REASON_REFUSED};
+    enum keying_step step;
+
+    if (child->keying) {
+        half_open_await_key(&child->state, now_of(child));
+        step = keying_read(child->keying, child->listener, child->fd, &client, now_of(child));
+    } else {
+        step = repair_take_ack(child->fd) ? KEYING_ALLOWED : KEYING_ENDED;
+    }
+    if (step == KEYING_ENDED)
+        forget(child, client.reason);
+    return step == KEYING_ALLOWED;
+}
+
 static void on_event(struct child *child)
 {
-    if (child->state.phase == HALF_OPEN_AWAITS_ACK && !repair_take_ack(child->fd)) {
-        forget(child, REASON_REFUSED);
+    if (half_open_is_unfinished(&child->state) && !finishes(child))
         return;
-    }
 
     enum half_open_action action = half_open_progress(&child->state, now_of(child));
     if (child->state.phase == HALF_OPEN_AWAITS_DATA)
@@ -199,20 +228,33 @@ static void on_events(uv_poll_t *poll, int status, int events)
     drain_events(poll->data, 0);
 }
 
-/* Once the program has the socket, only sock_diag can tell that the final ACK has come. */
+/* For a socket that the program has, or that reports only data. */
+static bool is_acknowledged(const struct child *child)
+{
+    return !lookup_awaits_ack(&child->listener->listeners->lookup, &child->ends.local,
+                              &child->ends.peer, child->routing.device);
+}
+
 static bool is_settled(const struct child *child)
 {
-    return child->state.phase == HALF_OPEN_DELIVERED &&
-           !lookup_awaits_ack(&child->listener->listeners->lookup, &child->ends.local,
-                              &child->ends.peer, child->routing.device);
+    return child->state.phase == HALF_OPEN_DELIVERED && is_acknowledged(child);
+}
+
+static void notice_bare_ack(struct child *child)
+{
+    if (child->keying && child->state.phase == HALF_OPEN_AWAITS_ACK && is_acknowledged(child))
+        half_open_await_key(&child->state, now_of(child));
 }
 
 static void tick(gpointer data, gpointer unused)
 {
     struct child *child = data;
-    enum half_open_action action = half_open_tick(&child->state, in_flood(child), now_of(child));
 
     (void)unused;
+    if (now_of(child) >= child->state.deadline)
+        notice_bare_ack(child);
+
+    enum half_open_action action = half_open_tick(&child->state, in_flood(child), now_of(child));
     act(child, action == HALF_OPEN_RETRANSMIT && is_settled(child) ? HALF_OPEN_FORGET : action);
 }
 
@@ -300,22 +342,57 @@ struct child *child_find(struct children *children, const struct segment *segmen
     return g_hash_table_lookup(children->by_ends, &ends);
 }
 
-bool child_fits(const struct children *children, const struct listener *listener, size_t size)
+static bool has_room(const struct children *children, const struct listener *listener, size_t size)
 {
-    const struct config *config = listener->listeners->config;
-
-    return listener->half_open < config->cookie_threshold &&
-           g_hash_table_size(children->by_ends) < config->half_open &&
+    return g_hash_table_size(children->by_ends) < listener->listeners->config->half_open &&
            children->size + size < CHILDREN_SIZE_MAX &&
            listener->children_size + size < CHILDREN_SIZE_MAX / LISTENER_SHARE;
+}
+
+bool child_fits(const struct children *children, const struct listener *listener, size_t size)
+{
+    return listener->half_open < listener->listeners->config->cookie_threshold &&
+           has_room(children, listener, size);
+}
+
+static unsigned share_of(const struct listener *listener)
+{
+    return MAX(listener->listeners->config->half_open / LISTENER_SHARE, 1);
+}
+
+bool children_crowd(const struct children *children, const struct listener *listener)
+{
+    return listener->half_open > share_of(listener) / 2 ||
+           !has_room(children, listener, CHILDREN_SIZE_MAX / LISTENER_SHARE / 2);
+}
+
+bool children_make_room(struct children *children, struct listener *listener, size_t size)
+{
+    gint64 old = g_get_monotonic_time() - EVICTION_AGE_US;
+    GList *next = listener->children.head;
+
+    while (listener->half_open >= share_of(listener) || !has_room(children, listener, size)) {
+        struct child *child = next ? next->data : NULL;
+
+        if (!child || child->started > old)
+            return false;
+        next = next->next;
+        notice_bare_ack(child);
+        if (half_open_is_unfinished(&child->state))
+            forget(child, REASON_TIMED_OUT);
+    }
+    return true;
 }
 
 int child_socket(const struct ingress *ingress)
 {
     const struct listener_socket *parent = &ingress->listener->socket;
     int fd = socket(parent->facts.family, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    uint32_t mark = ingress->routing.mark; /* the SYN's, under tcp_fwmark_accept */
 
-    if (fd < 0 || inheritance_apply(parent->inheritance, fd))
+    if (fd < 0 ||
+        (inheritance_apply(parent->inheritance, fd) &&
+         (mark == parent->routing[0].mark || sockopt_set(fd, SOL_SOCKET, SO_MARK, (int)mark))))
         return fd;
     close(fd);
     return -1;
@@ -329,7 +406,15 @@ static bool reset_on_close(int fd)
     return setsockopt(fd, SOL_SOCKET, SO_LINGER, &not_at_all, sizeof not_at_all) == 0;
 }
 
-static int open_socket(const struct ingress *ingress, const struct acceptance *acceptance)
+/* The listener's SO_RCVLOWAT could hide message 3. The library keeps that option itself. */
+static bool wake_for_any_data(const struct ingress *ingress, int fd)
+{
+    return !inheritance_has(ingress->listener->socket.inheritance, SOL_SOCKET, SO_RCVLOWAT) ||
+           sockopt_set(fd, SOL_SOCKET, SO_RCVLOWAT, 1);
+}
+
+static int open_socket(const struct ingress *ingress, const struct acceptance *acceptance,
+                       bool keyed)
 {
     struct socket_facts facts = ingress->listener->socket.facts;
     struct repair repair = {
@@ -345,14 +430,15 @@ static int open_socket(const struct ingress *ingress, const struct acceptance *a
         .receive_window = acceptance->receive_window,
         .unread = acceptance->unread,
         .unacknowledged = acceptance->unacknowledged,
-        .report_ack = !acceptance->early,
+        .report_ack = !acceptance->early && !keyed,
     };
     int fd = child_socket(ingress);
 
     if (fd < 0)
         return -1;
     facts.unshared = true;
-    if (reset_on_close(fd) && repair_connect(fd, &facts, &repair) == 0)
+    if (reset_on_close(fd) && (!keyed || wake_for_any_data(ingress, fd)) &&
+        repair_connect(fd, &facts, &repair) == 0)
         return fd;
     close(fd);
     return -1;
@@ -418,7 +504,7 @@ static void adopt(struct child *child)
 }
 
 static struct child *child_open(struct children *children, const struct ingress *ingress,
-                                const struct answer *answer)
+                                const struct answer *answer, bool keyed)
 {
     struct listener *listener = ingress->listener;
     struct ends ends = {answer->acceptance.local, answer->acceptance.peer};
@@ -427,24 +513,18 @@ static struct child *child_open(struct children *children, const struct ingress 
         return NULL;
 
     struct child *child = child_new(children, ingress, answer);
-    if (child && (child->fd = open_socket(ingress, &answer->acceptance)) >= 0)
+    if (child && (child->fd = open_socket(ingress, &answer->acceptance, keyed)) >= 0)
         return child;
     g_free(child);
     user_refund(listener->user, 1);
     return NULL;
 }
 
-bool child_start(struct children *children, const struct ingress *ingress,
-                 const struct answer *answer)
+static bool start(struct child *child, const struct answer *answer)
 {
     const struct acceptance *acceptance = &answer->acceptance;
     bool complete = !(answer->segment.flags & SEGMENT_SYN);
     bool defers = !complete && acceptance->unread.size == 0;
-    struct child *child = child_open(children, ingress, answer);
-
-    if (!child)
-        return false;
-
     enum half_open_action action =
         half_open_start(&child->state, acceptance->early,
                         defers ? child->listener->socket.defer_ms : 0, now_of(child));
@@ -453,12 +533,36 @@ bool child_start(struct children *children, const struct ingress *ingress,
     adopt(child);
     if (transmit(child) == EMSGSIZE)
         route_forget();
-    if (action == HALF_OPEN_WAIT && !watch(child, 0)) {
+    if (action == HALF_OPEN_WAIT && !watch(child, child->keying ? EPOLLIN : 0)) {
         forget(child, REASON_NO_RESOURCES);
         return false;
     }
     act(child, action);
     return true;
+}
+
+bool child_start(struct children *children, const struct ingress *ingress,
+                 const struct answer *answer)
+{
+    struct child *child = child_open(children, ingress, answer, false);
+
+    return child && start(child, answer);
+}
+
+bool child_start_keyed(struct children *children, const struct ingress *ingress,
+                       const struct answer *answer, struct keying *keying)
+{
+    struct child *child = child_open(children, ingress, answer, true);
+
+    if (!child) {
+        keying_free(keying);
+        return false;
+    }
+    child->keying = keying;
+    child->proven = keying->allowance != &ingress->listener->pressure.unproven;
+    child->size += sizeof *keying;
+    child->reply.type = REPLY_ENCRYPTED;
+    return start(child, answer);
 }
 
 bool child_repeat(struct child *child, const struct segment *syn)
@@ -467,6 +571,7 @@ bool child_repeat(struct child *child, const struct segment *syn)
         act(child, half_open_repeated(&child->state, in_flood(child)));
         return true;
     }
+    notice_bare_ack(child);
     if (child->state.phase != HALF_OPEN_AWAITS_ACK && !is_settled(child))
         return true;
     forget(child, REASON_REFUSED);

@@ -1,8 +1,7 @@
 /* The sockets that a listener will accept, from their SYN/ACK-U until their handshake's end. */
 #pragma once
 
-#include "daemon/server/listener.h"
-#include "proto/server/answer.h"
+#include "daemon/server/keying.h"
 
 struct child;
 struct children;
@@ -28,12 +27,22 @@ struct child *child_find(struct children *children, const struct segment *segmen
 /* Whether the daemon's limits leave room for one more, with about this much to remember. */
 bool child_fits(const struct children *children, const struct listener *listener, size_t size);
 
+/* Whether half of the room for a listener's key agreements is taken. */
+bool children_crowd(const struct children *children, const struct listener *listener);
+
+/* Finds room for a key agreement, if need be by ending the oldest that a client has left open. */
+bool children_make_room(struct children *children, struct listener *listener, size_t size);
+
 /* An unconnected socket with the listener's options, or -1. */
 int child_socket(const struct ingress *ingress);
 
 /* Makes the socket that `answer` describes, and then sends its segment: a SYN/ACK-U or an ACK. */
 bool child_start(struct children *children, const struct ingress *ingress,
                  const struct answer *answer);
+
+/* Likewise, but the program gets it only if `keying`, which this owns, allows the client. */
+bool child_start_keyed(struct children *children, const struct ingress *ingress,
+                       const struct answer *answer, struct keying *keying);
 
 /* Returns false if `syn` begins another handshake, which takes the child's place. */
 bool child_repeat(struct child *child, const struct segment *syn);

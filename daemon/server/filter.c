@@ -1,10 +1,17 @@
 #include "daemon/server/filter.h"
 
 #include "daemon/net/sockopt.h"
-#include "proto/filter.h"
+#include "proto/gate.h"
 
 #include <string.h>
 #include <unistd.h>
+
+enum whose {
+    NOBODYS,
+    OURS,
+    A_GATE,
+    THE_PROGRAMS,
+};
 
 static struct filter *our_filter(void)
 {
@@ -15,77 +22,89 @@ static struct filter *our_filter(void)
     return &filter;
 }
 
-static bool attach(int fd)
+static bool attach(int fd, struct filter *filter)
 {
-    struct sock_fprog program = {our_filter()->length, our_filter()->code};
+    struct sock_fprog program = {filter->length, filter->code};
 
     return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
 }
 
-/* What the kernel charges a socket for the filter, or 0 if that cannot be found. */
-static uint32_t filter_charge(void)
+/* What the kernel charges a socket for a filter, or 0 if that cannot be found. */
+static uint32_t charge_for(struct filter *filter)
 {
-    static uint32_t charge;
     struct socket_facts facts;
-
-    if (charge != 0)
-        return charge;
-
     int sample = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
     if (sample < 0)
         return 0;
-    if (attach(sample) && inspect_socket(sample, &facts) == REASON_NONE)
-        charge = facts.attached;
+
+    bool known = attach(sample, filter) && inspect_socket(sample, &facts) == REASON_NONE;
     close(sample);
+    return known ? facts.attached : 0;
+}
+
+static uint32_t our_charge(void)
+{
+    static uint32_t charge;
+
+    if (charge == 0)
+        charge = charge_for(our_filter());
     return charge;
 }
 
-enum whose {
-    NOBODYS,
-    OURS,
-    THE_PROGRAMS,
-};
-
 /* SO_GET_FILTER counts instructions, and fails for a longer filter or an eBPF one. */
-static enum whose whose_filter(int fd)
+static enum whose read_filter(int fd, struct filter *found)
 {
-    const struct filter *ours = our_filter();
-    struct filter found;
     socklen_t length = FILTER_MAX_LENGTH;
 
-    if (getsockopt(fd, SOL_SOCKET, SO_GET_FILTER, found.code, &length) != 0)
+    if (getsockopt(fd, SOL_SOCKET, SO_GET_FILTER, found->code, &length) != 0)
         return THE_PROGRAMS;
+    found->length = (unsigned short)length;
     if (length == 0)
         return NOBODYS;
-    return length == ours->length && !memcmp(found.code, ours->code, length * sizeof *found.code)
-               ? OURS
-               : THE_PROGRAMS;
+    if (filter_is_gate(found))
+        return A_GATE;
+    return filter_equal(found, our_filter()) ? OURS : THE_PROGRAMS;
 }
 
-enum reason listener_filter_check(int listener, const struct socket_facts *facts)
+enum reason listener_filter_check(int listener, const struct socket_facts *facts,
+                                  const struct encryption_terms *terms)
 {
-    enum whose whose = whose_filter(listener);
+    struct filter found;
+    enum whose whose = read_filter(listener, &found);
 
     if (whose == THE_PROGRAMS ||
         (whose == NOBODYS && sockopt_get(listener, SOL_SOCKET, SO_LOCK_FILTER)))
         return REASON_OWN_FILTER;
-    if (filter_charge() == 0)
+    if (whose == A_GATE && terms->level <= INSPACE_ENCRYPT_TRY)
+        return REASON_NOT_ENCRYPTED;
+
+    uint32_t charge = whose == A_GATE ? charge_for(&found) : our_charge();
+    if (charge == 0)
         return REASON_NO_RESOURCES;
-    if (facts->attached != (whose == OURS ? filter_charge() : 0))
-        return REASON_UNSUPPORTED_SOCKET;
-    return REASON_NONE;
+    return facts->attached == (whose == NOBODYS ? 0 : charge) ? REASON_NONE
+                                                              : REASON_UNSUPPORTED_SOCKET;
 }
 
-bool listener_filter_attach(int listener, struct socket_facts *facts)
+bool listener_filter_attach(int listener, struct socket_facts *facts,
+                            const struct encryption_terms *terms)
 {
-    if (facts->attached == 0 && !attach(listener))
-        return false;
-    facts->attached = filter_charge();
-    return true;
+    struct filter gate;
+
+    if (terms->level <= INSPACE_ENCRYPT_TRY) {
+        if (facts->attached == 0 && !attach(listener, our_filter()))
+            return false;
+        facts->attached = our_charge();
+    } else if (read_filter(listener, &gate) != A_GATE) {
+        if (!gate_build(&gate, terms->only, terms->except) || !attach(listener, &gate))
+            return false;
+        facts->attached = charge_for(&gate);
+    }
+    return facts->attached != 0;
 }
 
 void listener_filter_detach(int listener)
 {
-    if (whose_filter(listener) == OURS)
+    if (read_filter(listener, &(struct filter){0}) == OURS)
         sockopt_set(listener, SOL_SOCKET, SO_DETACH_FILTER, 0);
 }

@@ -127,6 +127,15 @@ struct inheritance *inheritance_read(int listener, int family)
     return inheritance;
 }
 
+bool inheritance_has(const struct inheritance *inheritance, int level, int name)
+{
+    for (size_t i = 0; i < inheritance->count; i++)
+        if (inheritance->settings[i].name.level == level &&
+            inheritance->settings[i].name.name == name)
+            return true;
+    return false;
+}
+
 static bool set_buffer(int fd, int forced, int limited, int size)
 {
     return size == 0 || sockopt_set(fd, SOL_SOCKET, forced, size) ||

@@ -26,12 +26,47 @@ static void hear(struct listener *listener, void (*change)(struct raw *, enum ra
         change(raw, RAW_SERVER, false);
 }
 
+static void set_heard(struct listener *listener, bool heard)
+{
+    if (listener->heard != heard)
+        hear(listener, heard ? raw_hold : raw_release);
+    listener->heard = heard;
+}
+
+bool listeners_gate_port(const struct listeners *listeners, uint16_t port)
+{
+    for (guint i = 0; i < listeners->gated_ports->len; i++)
+        if (g_array_index(listeners->gated_ports, uint16_t, i) == port)
+            return true;
+    return false;
+}
+
+/* The list has a port once for each such listener. */
+static void set_gated(struct listener *listener, bool gated)
+{
+    GArray *ports = listener->listeners->gated_ports;
+    guint at = 0;
+
+    if (listener->gated == gated)
+        return;
+    listener->gated = gated;
+    if (gated) {
+        listener->gated_port = listener->socket.facts.local.port;
+        g_array_append_val(ports, listener->gated_port);
+    } else {
+        while (g_array_index(ports, uint16_t, at) != listener->gated_port)
+            at++;
+        g_array_remove_index_fast(ports, at);
+    }
+    raw_overhear_syns(listener->listeners->raw, (const uint16_t *)(void *)ports->data, ports->len);
+}
+
 static void set_serving(struct listener *listener, bool serving)
 {
+    set_heard(listener, serving);
     if (listener->serving == serving)
         return;
     listener->serving = serving;
-    hear(listener, serving ? raw_hold : raw_release);
     monitor_count(COUNTER_LISTENERS, serving ? 1 : -1);
 }
 
@@ -51,20 +86,51 @@ static void suspend(struct listener *listener)
 static void listener_free(struct listener *listener)
 {
     set_serving(listener, false);
+    set_gated(listener, false);
     listener->listeners->closing(listener);
     queue_close(&listener->queue);
     cgroup_clear(&listener->cgroup);
     user_refund(listener->user, LISTENER_COST);
     g_free(listener->socket.inheritance);
     g_bytes_unref(listener->options);
+    g_bytes_unref(listener->encryption_part);
     g_free(listener);
 }
 
-static void forget(void *owner)
+static void forget(struct listener *listener)
+{
+    g_hash_table_remove(listener->listeners->by_cookie, &listener->cookie);
+}
+
+bool listener_is_dormant(const struct listener *listener)
+{
+    return !listener->queue.current;
+}
+
+bool listener_look_up(const struct listener *listener, struct found_socket *out)
+{
+    const struct socket_facts *facts = &listener->socket.facts;
+
+    return lookup_listener(&listener->listeners->lookup, facts->family, facts->local.port,
+                           listener->cookie, out);
+}
+
+static void on_hang_up(void *owner)
 {
     struct listener *listener = owner;
+    struct listeners *listeners = listener->listeners;
 
-    g_hash_table_remove(listener->listeners->by_cookie, &listener->cookie);
+    if (!listener->heard || !(listener->gated || listener->activated) ||
+        !listener_look_up(listener, &(struct found_socket){0})) {
+        forget(listener);
+        return;
+    }
+    set_serving(listener, false);
+    set_heard(listener, true);
+    listener->knocked = false;
+    listeners->closing(listener);
+    queue_close(&listener->queue);
+    listeners->went_dormant(listeners->context);
 }
 
 static unsigned count_listeners(struct listeners *listeners, const struct user *user)
@@ -90,7 +156,7 @@ static struct listener *listener_new(struct listeners *listeners, const struct c
     listener->cookie = call->socket_cookie;
     listener->user = call->user;
     listener->queue = (struct accept_queue){
-        .sessions = listeners->sessions, .hung_up = forget, .owner = listener};
+        .sessions = listeners->sessions, .hung_up = on_hang_up, .owner = listener};
     g_hash_table_insert(listeners->by_cookie, &listener->cookie, listener);
     return listener;
 }
@@ -160,7 +226,7 @@ static enum reason check_socket(struct listener *listener, const struct call *ca
     if (reason == REASON_NONE)
         reason = check_daemon(listener->listeners);
     if (reason == REASON_NONE)
-        reason = listener_filter_check(socket, facts);
+        reason = listener_filter_check(socket, facts, &listener->encryption);
     if (reason == REASON_NONE &&
         (sockopt_get(socket, IPPROTO_TCP, TCP_SAVE_SYN) || children_would_hold_port(socket, facts)))
         reason = REASON_UNSUPPORTED_SOCKET;
@@ -188,9 +254,53 @@ static bool read_socket(struct listener_socket *out, int socket, const struct so
     return true;
 }
 
+static bool keeps_settings(const struct listener *listener, const struct call *call)
+{
+    return !listener_is_dormant(listener) && (call->request.flags & REQUEST_KEEPS_SETTINGS);
+}
+
+/* All who share a listener take from one queue, so none may lower what another demands. */
+static void take_encryption(struct listener *listener, const struct call *call)
+{
+    enum inspace_encrypt level = listener->encryption.level;
+    bool demanded = level > INSPACE_ENCRYPT_TRY && !listener_is_dormant(listener);
+    struct bytes part = call->encryption_part;
+
+    if (keeps_settings(listener, call) ? call->encryption.level <= level
+                                       : demanded && call->encryption.level < level)
+        return;
+    g_bytes_unref(listener->encryption_part);
+    listener->encryption_part = g_bytes_new(part.data, part.size);
+    part.data = g_bytes_get_data(listener->encryption_part, NULL);
+    encryption_terms_decode(part, &listener->encryption);
+}
+
+enum inspace_encrypt listener_level_for(const struct listener *listener,
+                                        const struct endpoint *client)
+{
+    struct endpoint matched = *client;
+
+    if (listener->refuses_all && listener->gated)
+        return INSPACE_ENCRYPT_TRUSTED;
+    matched.port = listener->socket.facts.local.port;
+    return encryption_level_for(&listener->encryption, &matched);
+}
+
+static enum reason grant(struct listener *listener, struct call *call)
+{
+    const struct vouchers *vouchers = listener->listeners->vouchers;
+    struct voucher voucher;
+
+    if (vouchers)
+        voucher = voucher_issue(vouchers, listener->cookie, listener->user->uid);
+    return queue_grant(&listener->queue, call, vouchers ? &voucher : NULL);
+}
+
 static void take_settings(struct listener *listener, const struct call *call)
 {
-    if (listener->options && (call->request.flags & REQUEST_KEEPS_SETTINGS))
+    listener->activated |= call->request.flags & REQUEST_ACTIVATED;
+    listener->refuses_all = call->request.flags & REQUEST_REFUSES_ALL;
+    if (keeps_settings(listener, call))
         return;
 
     size_t size = call->prefix.size + call->suffix.size;
@@ -205,19 +315,24 @@ static void take_settings(struct listener *listener, const struct call *call)
 static enum reason serve(struct listener *listener, struct call *call, int socket)
 {
     struct socket_facts facts;
+
+    take_encryption(listener, call);
+
     enum reason reason = check_socket(listener, call, socket, &facts);
 
     set_serving(listener, false);
     listener->nudged = false;
     if (reason != REASON_NONE)
         return reason;
-    if (!listener_filter_attach(socket, &facts) || !read_socket(&listener->socket, socket, &facts))
+    if (!listener_filter_attach(socket, &facts, &listener->encryption) ||
+        !read_socket(&listener->socket, socket, &facts))
         return REASON_NO_RESOURCES;
     take_settings(listener, call);
+    set_gated(listener, listener->encryption.level > INSPACE_ENCRYPT_TRY);
 
     /* First, as a client may connect the moment that the program has its reply. */
     set_serving(listener, true);
-    reason = queue_grant(&listener->queue, call);
+    reason = grant(listener, call);
     set_serving(listener, reason == REASON_NONE);
     return reason;
 }
@@ -238,7 +353,7 @@ void listeners_serve(struct listeners *listeners, struct call *call)
     if (reason != REASON_NONE) {
         listener_filter_detach(socket);
         monitor_listener_declined(reason);
-        if (listener && !listener->queue.current)
+        if (listener && listener_is_dormant(listener))
             forget(listener);
     }
     close_foreign(socket);
@@ -259,8 +374,12 @@ void listeners_pause(struct listeners *listeners, struct call *call)
     if (socket >= 0) {
         listener_filter_detach(socket);
         close_foreign(socket);
-        if (listener)
+        if (listener) {
+            bool still_hidden = listener->heard && listener->gated;
+
             suspend(listener);
+            set_heard(listener, still_hidden);
+        }
     }
     call_decline(call, REASON_HANDED_OVER);
 }
@@ -268,10 +387,10 @@ void listeners_pause(struct listeners *listeners, struct call *call)
 bool listener_confirm(struct listener *listener, const struct found_socket *found)
 {
     /* A filter or an MD5 key that came or went changes what is attached. */
-    if (listener->serving && (found->attached != listener->socket.facts.attached ||
-                              !cgroup_allows(listener, found->cgroup)))
+    if (listener->heard && (found->attached != listener->socket.facts.attached ||
+                            !cgroup_allows(listener, found->cgroup)))
         suspend(listener);
-    return listener->serving;
+    return listener->heard;
 }
 
 void listeners_reconfigure(struct listeners *listeners)
@@ -293,6 +412,7 @@ bool listeners_open(struct listeners *listeners)
 {
     if (!lookup_open(&listeners->lookup))
         return false;
+    listeners->gated_ports = g_array_new(false, false, sizeof(uint16_t));
     listeners->by_cookie =
         g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, (GDestroyNotify)listener_free);
     return true;
@@ -301,5 +421,6 @@ bool listeners_open(struct listeners *listeners)
 void listeners_close(struct listeners *listeners)
 {
     g_hash_table_destroy(listeners->by_cookie);
+    g_array_unref(listeners->gated_ports);
     lookup_close(&listeners->lookup);
 }

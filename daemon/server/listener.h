@@ -1,6 +1,8 @@
 /* Which listeners are served: an Upgraded Connection may get in only where an Ordinary would. */
 #pragma once
 
+#include "daemon/control/voucher.h"
+#include "daemon/crypto/identity.h"
 #include "daemon/net/cgroup.h"
 #include "daemon/net/inspect.h"
 #include "daemon/net/raw.h"
@@ -11,18 +13,29 @@
 
 struct listener;
 
+struct refusal_log {
+    struct allowance allowance;
+    unsigned left_out;
+};
+
 struct listeners {
     const struct config *config;
     struct raw *raw;
     struct sessions *sessions;
+    struct identity *identity; /* these two may be NULL */
+    const struct vouchers *vouchers;
     void (*closing)(struct listener *listener); /* is to end its children */
-    enum reason veto;                           /* why none may be served, if so */
+    void (*went_dormant)(void *context);
+    void *context;
+    enum reason veto; /* why none may be served, if so */
 
     /* The rest starts zeroed. */
     struct lookup lookup;
     bool can_serve; /* the kernel answers lookups */
     uint64_t own_cgroup;
-    GHashTable *by_cookie; /* SO_COOKIE */
+    GHashTable *by_cookie;              /* SO_COOKIE */
+    GArray *gated_ports;                /* whose Ordinary SYNs we hear */
+    struct refusal_log refusal_logs[2]; /* by whether the client has a key */
 };
 
 /* What the last REQUEST_LISTEN found on the socket. The daemon keeps no reference to it. */
@@ -45,11 +58,20 @@ struct listener {
 
     struct control_request settings;
     GBytes *options; /* the prefix, then the suffix */
-    bool serving;    /* otherwise paused or refused */
+    GBytes *encryption_part;
+    struct encryption_terms encryption; /* points into that */
+    bool serving;                       /* otherwise paused, dormant or refused */
+    bool heard; /* it is served; or it passed its checks, and its SYNs are hidden from it still */
+    bool gated; /* see proto/gate.h */
+    uint16_t gated_port;
+    bool activated;   /* a service manager holds it too */
+    bool refuses_all; /* its program requires encryption, and cannot have it */
+    bool knocked;     /* since it became dormant */
     bool nudged;
     bool excluded; /* by the configuration */
 
     struct pressure pressure;
+    struct allowance refusals[2]; /* see refusal.c */
 
     /* Kept by child.c. */
     GQueue children;
@@ -71,7 +93,19 @@ void listeners_pause(struct listeners *listeners, struct call *call);
 void listeners_reconfigure(struct listeners *listeners);
 
 /*
- * Whether the listener may still be given Upgraded Connections, now that the kernel has described
- * it afresh. If not, it stops being served, and the library is asked to have it inspected again.
+ * Whether the listener is still ours to answer for, now that the kernel has described it
+ * afresh. If not, it stops being served, and the library is asked to have it inspected again.
  */
 bool listener_confirm(struct listener *listener, const struct found_socket *found);
+
+/* No process has its queue, but the socket may live on: see dormant.h. */
+bool listener_is_dormant(const struct listener *listener);
+
+bool listener_look_up(const struct listener *listener, struct found_socket *out);
+
+/* In an exemption, a port is the listener's own. */
+enum inspace_encrypt listener_level_for(const struct listener *listener,
+                                        const struct endpoint *client);
+
+/* Whether any listener on this port has a gate. */
+bool listeners_gate_port(const struct listeners *listeners, uint16_t port);

@@ -1,10 +1,15 @@
 daemon_sources += files(
   'child.c',
+  'dormant.c',
   'filter.c',
+  'incoming.c',
   'inherit.c',
+  'keying.c',
   'listener.c',
   'lookup.c',
+  'offer.c',
   'opening.c',
   'queue.c',
+  'refusal.c',
   'server.c',
 )

@@ -5,13 +5,15 @@
 #include "daemon/control/unread.h"
 #include "daemon/net/sockopt.h"
 
+#include <stdlib.h>
 #include <unistd.h>
 
 enum {
     BUFFER_SIZE = 2 << 20, /* holds somaxconn's default of 4096 connections */
     CHARGE_STEP = 64,      /* the kernel's buffers come in multiples of this */
-    MESSAGE_MAX = sizeof(struct control_reply) + CONTROL_DATA_MAX,
+    MESSAGE_MAX = sizeof(struct control_reply) + CONTROL_DATA_MAX + sizeof(struct refusal),
     RECOUNT_EVERY = 64,
+    NOTICES_MAX = 64,
 };
 
 /* The kernel does not count messages, so we learn what each size costs and count back from that. */
@@ -33,15 +35,30 @@ static size_t charge_of(size_t size)
     return charges[steps] ? charges[steps] : size;
 }
 
+/* A notice's charge is kept as a negative number. */
+static void remember(struct accept_queue *queue, size_t size, bool is_notice)
+{
+    int charge = (int)charge_of(size);
+
+    g_queue_push_tail(&queue->charges, GINT_TO_POINTER(is_notice ? -charge : charge));
+    queue->charged += (size_t)charge;
+    queue->notices += is_notice;
+}
+
 static void forget_oldest(struct accept_queue *queue)
 {
-    queue->charged -= GPOINTER_TO_SIZE(g_queue_pop_head(&queue->charges));
-    user_refund(queue->current->user, 1);
+    int charge = GPOINTER_TO_INT(g_queue_pop_head(&queue->charges));
+
+    queue->charged -= (size_t)abs(charge);
+    if (charge < 0)
+        queue->notices--;
+    else
+        user_refund(queue->current->user, 1);
 }
 
 unsigned queue_length_at_most(const struct accept_queue *queue)
 {
-    return queue->charges.length;
+    return queue->charges.length - queue->notices;
 }
 
 unsigned queue_length(struct accept_queue *queue)
@@ -50,15 +67,15 @@ unsigned queue_length(struct accept_queue *queue)
 
     while (queue->charged > unread)
         forget_oldest(queue);
-    return queue->charges.length;
+    return queue_length_at_most(queue);
 }
 
 static void forget_all(struct accept_queue *queue)
 {
     if (queue_length(queue) > 0)
-        unread_refund_later(queue->current->user, queue->current->fd, queue->charges.length);
+        unread_refund_later(queue->current->user, queue->current->fd, queue_length_at_most(queue));
     g_queue_clear(&queue->charges);
-    queue->charged = 0;
+    queue->charged = queue->notices = 0;
 }
 
 static void nudge(const struct session *session)
@@ -70,7 +87,8 @@ static void nudge(const struct session *session)
 
 void queue_nudge(struct accept_queue *queue)
 {
-    nudge(queue->current);
+    if (queue->current)
+        nudge(queue->current);
 }
 
 static void keep_retired_nudged(struct accept_queue *queue)
@@ -114,16 +132,17 @@ static struct session *open_pair(struct accept_queue *queue, const struct call *
     return session;
 }
 
-static enum reason reply_listening(struct call *call, int far_end)
+static enum reason reply_listening(struct call *call, const struct voucher *voucher, int far_end)
 {
     struct control_reply reply = {.type = REPLY_LISTENING};
+    struct bytes prefix = {(const uint8_t *)voucher, voucher ? sizeof *voucher : 0};
 
-    return call_reply(call, &reply, (struct bytes){0}, (struct bytes){0}, far_end)
-               ? REASON_NONE
-               : REASON_NO_RESOURCES;
+    return call_reply(call, &reply, prefix, (struct bytes){0}, far_end) ? REASON_NONE
+                                                                        : REASON_NO_RESOURCES;
 }
 
-static enum reason grant_new(struct accept_queue *queue, struct call *call)
+static enum reason grant_new(struct accept_queue *queue, struct call *call,
+                             const struct voucher *voucher)
 {
     int far_end;
     struct session *session = open_pair(queue, call, &far_end);
@@ -131,7 +150,7 @@ static enum reason grant_new(struct accept_queue *queue, struct call *call)
     if (!session)
         return REASON_DAEMON_FULL;
 
-    enum reason reason = reply_listening(call, far_end);
+    enum reason reason = reply_listening(call, voucher, far_end);
     if (reason != REASON_NONE) {
         session_close(session);
     } else if (queue->current) {
@@ -147,24 +166,25 @@ static enum reason grant_new(struct accept_queue *queue, struct call *call)
     return reason;
 }
 
-enum reason queue_grant(struct accept_queue *queue, struct call *call)
+enum reason queue_grant(struct accept_queue *queue, struct call *call,
+                        const struct voucher *voucher)
 {
     if (queue->current && call->set == &queue->current->calls)
-        return reply_listening(call, -1);
+        return reply_listening(call, voucher, -1);
     if (!queue->retired)
-        return grant_new(queue, call);
+        return grant_new(queue, call, voucher);
 
     /* Its last holder must not give up the retired queue while connections wait in it. */
     if (call->set == &queue->retired->calls && unread_size(queue->retired->fd) > 0)
-        return reply_listening(call, -1);
+        return reply_listening(call, voucher, -1);
 
-    enum reason reason = reply_listening(call, queue->far_end);
+    enum reason reason = reply_listening(call, voucher, queue->far_end);
     keep_retired_nudged(queue);
     return reason;
 }
 
 bool queue_deliver(struct accept_queue *queue, const struct control_reply *reply,
-                   struct bytes prefix, struct bytes suffix, int socket)
+                   struct bytes prefix, struct bytes suffix, struct bytes part, int socket)
 {
     struct user *user = queue->current->user;
 
@@ -173,15 +193,24 @@ bool queue_deliver(struct accept_queue *queue, const struct control_reply *reply
     keep_retired_nudged(queue);
     if (!user_charge(user, 1) && (queue_length(queue) > 0 || !user_charge(user, 1)))
         return false;
-    if (!message_send_reply(queue->current->fd, reply, prefix, suffix, socket)) {
+    if (!message_send_reply_with(queue->current->fd, reply, prefix, suffix, part, socket)) {
         user_refund(user, 1);
         return false;
     }
-
-    size_t charge = charge_of(sizeof *reply + prefix.size + suffix.size);
-    g_queue_push_tail(&queue->charges, GSIZE_TO_POINTER(charge));
-    queue->charged += charge;
+    remember(queue, sizeof *reply + prefix.size + suffix.size + part.size, false);
     return true;
+}
+
+void queue_notify(struct accept_queue *queue, const struct control_reply *reply, struct bytes part)
+{
+    const struct bytes none = {0};
+
+    if (!queue->current)
+        return;
+    queue_length(queue);
+    if (queue->notices < NOTICES_MAX &&
+        message_send_reply_with(queue->current->fd, reply, none, none, part, -1))
+        remember(queue, sizeof *reply + part.size, true);
 }
 
 void queue_close(struct accept_queue *queue)

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "daemon/control/session.h"
+#include "ipc/voucher.h"
 
 #include <glib.h>
 
@@ -18,8 +19,9 @@ struct accept_queue {
     struct session *retired;
     int far_end; /* of `current`, while there is a `retired` */
 
-    GQueue charges; /* what each connection that may be unread costs the socket, oldest first */
+    GQueue charges; /* what each message that may be unread costs the socket, oldest first */
     size_t charged;
+    unsigned notices; /* those of the messages that are not connections */
 
     struct sessions *sessions;
     void (*hung_up)(void *owner); /* is to call queue_close */
@@ -27,15 +29,19 @@ struct accept_queue {
 };
 
 /* Sends REPLY_LISTENING, with the queue unless the caller has it. Otherwise says why not. */
-enum reason queue_grant(struct accept_queue *queue, struct call *call);
+enum reason queue_grant(struct accept_queue *queue, struct call *call,
+                        const struct voucher *voucher);
 
 /* The queue's user is charged for each connection until it is seen to have been taken. */
 bool queue_deliver(struct accept_queue *queue, const struct control_reply *reply,
-                   struct bytes prefix, struct bytes suffix, int socket);
+                   struct bytes prefix, struct bytes suffix, struct bytes part, int socket);
+
+/* A message with no connection. It is dropped if many such are unread. */
+void queue_notify(struct accept_queue *queue, const struct control_reply *reply, struct bytes part);
 
 void queue_nudge(struct accept_queue *queue);
 
-/* At least as many as are unread. That takes no system call. */
+/* At least as many connections as are unread. That takes no system call. */
 unsigned queue_length_at_most(const struct accept_queue *queue);
 
 /* Exactly as many. */

@@ -10,6 +10,18 @@ struct server {
     struct openings openings;
 };
 
+static void on_dormant(void *context)
+{
+    struct openings *openings = context;
+
+    dormancy_watch(&openings->dormancy, openings->loop);
+}
+
+static void on_released(void *context, const struct segment *segment, const struct arrival *arrival)
+{
+    openings_receive(context, segment, arrival);
+}
+
 struct server *server_new(const struct server_needs *needs, GError **error)
 {
     struct server *server = g_new0(struct server, 1);
@@ -18,7 +30,11 @@ struct server *server_new(const struct server_needs *needs, GError **error)
         .config = needs->config,
         .raw = needs->raw,
         .sessions = needs->sessions,
+        .identity = needs->identity,
+        .vouchers = needs->vouchers,
         .closing = children_abandon,
+        .went_dormant = on_dormant,
+        .context = &server->openings,
     };
     server->children = children_new(needs->loop, &server->listeners);
     if (!server->children || !listeners_open(&server->listeners)) {
@@ -32,12 +48,15 @@ struct server *server_new(const struct server_needs *needs, GError **error)
     server->openings.listeners = &server->listeners;
     server->openings.children = server->children;
     server->openings.forwarder = needs->forwarder;
+    server->openings.offers.listeners = server->openings.dormancy.listeners = &server->listeners;
+    server->openings.offers.children = server->children;
     return server;
 }
 
 void server_free(struct server *server)
 {
     children_finish(server->children);
+    dormancy_clear(&server->openings.dormancy);
     listeners_close(&server->listeners);
     children_free(server->children);
     g_free(server);
@@ -56,6 +75,8 @@ void server_veto(struct server *server, enum reason reason)
 void server_listen(struct server *server, struct call *call)
 {
     listeners_serve(&server->listeners, call);
+    dormancy_release(&server->openings.dormancy,
+                     &(struct raw_handler){on_released, NULL, &server->openings});
 }
 
 void server_pause(struct server *server, struct call *call)

@@ -2,6 +2,8 @@
 #pragma once
 
 #include "daemon/control/session.h"
+#include "daemon/control/voucher.h"
+#include "daemon/crypto/identity.h"
 #include "daemon/net/raw.h"
 #include "daemon/server/forwarder.h"
 
@@ -12,6 +14,8 @@ struct server_needs {
     struct raw *raw;
     struct sessions *sessions; /* accept queues are sessions too */
     struct forwarder_hook forwarder;
+    struct identity *identity; /* these two may be NULL */
+    const struct vouchers *vouchers;
 };
 
 struct server *server_new(const struct server_needs *needs, GError **error);

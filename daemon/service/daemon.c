@@ -4,6 +4,7 @@
 #include "daemon/base/log.h"
 #include "daemon/base/privilege.h"
 #include "daemon/client/client.h"
+#include "daemon/control/resume.h"
 #include "daemon/control/session.h"
 #include "daemon/control/socket.h"
 #include "daemon/control/unread.h"
@@ -133,8 +134,17 @@ static bool start_services(struct daemon *daemon, GError **error)
     if (!daemon->flows)
         return false;
 
-    struct server_needs needs = {
-        loop, config, daemon->raw, daemon->sessions, {forward_hold, daemon->flows}};
+    vouchers_open(&daemon->vouchers, daemon->state_dir);
+    daemon->resume =
+        resume_open(daemon->users, daemon->sessions, &daemon->vouchers, daemon->socket_path);
+
+    struct server_needs needs = {loop,
+                                 config,
+                                 daemon->raw,
+                                 daemon->sessions,
+                                 {forward_hold, daemon->flows},
+                                 &daemon->identity,
+                                 &daemon->vouchers};
     daemon->server = server_new(&needs, error);
     return daemon->server != NULL;
 }
@@ -199,6 +209,7 @@ void daemon_reload(struct daemon *daemon)
 void daemon_stop(struct daemon *daemon)
 {
     g_clear_pointer(&daemon->control_socket, control_socket_close);
+    g_clear_pointer(&daemon->resume, resume_close);
     g_clear_pointer(&daemon->self_test, self_test_free);
     g_clear_pointer(&daemon->admin, admin_free);
     g_clear_pointer(&daemon->flows, flows_free);
@@ -211,6 +222,7 @@ void daemon_stop(struct daemon *daemon)
     g_clear_pointer(&daemon->holders, holders_free);
     g_clear_pointer(&daemon->raw, raw_close);
     g_clear_pointer(&daemon->whitelist, whitelist_close);
+    vouchers_close(&daemon->vouchers);
     identity_clear(&daemon->identity);
     config_clear(&daemon->config);
     g_clear_pointer(&daemon->users, users_free);

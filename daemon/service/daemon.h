@@ -2,6 +2,7 @@
 #pragma once
 
 #include "daemon/base/config.h"
+#include "daemon/control/voucher.h"
 #include "daemon/crypto/identity.h"
 
 #include <glib.h>
@@ -24,6 +25,8 @@ struct daemon {
     struct holders *holders;
     struct users *users;
     struct sessions *sessions;
+    struct vouchers vouchers;
+    struct resume *resume;
     struct clients *clients;
     struct flows *flows;
     struct server *server;

@@ -2,8 +2,9 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
+#include "preload/open/accept_queue.h"
 #include "preload/open/connect.h"
-#include "preload/open/daemon.h"
+#include "preload/open/gate.h"
 #include "preload/open/listener.h"
 #include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
@@ -14,6 +15,7 @@
 #include "preload/stream/stream.h"
 
 #include <fcntl.h>
+#include <string.h>
 #include <sys/ioctl.h>
 
 SHARED_OWNER(accepting_until);
@@ -22,6 +24,9 @@ enum {
     STREAK_MAX = 16, /* connections from one source, before the other goes first */
     LEASE_MS = 50,
 };
+
+/* In place of a descriptor: a connection was there, but is not for this program. */
+#define DISCARDED (-ECONNREFUSED)
 
 struct accepting {
     struct sock *listener;
@@ -70,11 +75,24 @@ static void adopt_ordinary(const struct accepting *call, int fd)
 
 static int accept_ordinary(const struct accepting *call)
 {
+    enum inspace_encrypt level = listener_level(call->listener);
+    bool judges = level > INSPACE_ENCRYPT_TRY;
+    socklen_t room = judges && call->address && call->size ? *call->size : 0;
     int fd = (int)CAUGHT(REAL(accept4)(call->fd, call->address, call->size, call->flags));
 
-    if (fd >= 0)
+    if (fd < 0)
+        return fd;
+
+    enum reason reason =
+        judges ? gate_judge(level, socket_local(fd), socket_peer(fd), NULL) : REASON_NONE;
+    if (!reason) {
         adopt_ordinary(call, fd);
-    return fd;
+        return fd;
+    }
+    gate_discard(fd, reason);
+    if (call->address && call->size)
+        *call->size = room;
+    return DISCARDED;
 }
 
 /*
@@ -145,8 +163,29 @@ static int adopt_upgraded(const struct accepting *call, struct sock *child,
     }
     inherit_linger(call->fd, fd);
     stream_start(child, fd, "accept", &reply->head, reply->options);
+    if (reply->head.type == REPLY_ENCRYPTED && !child->shared->encrypted)
+        socket_disconnect(fd);
     sock_catch_up(child);
     return fd;
+}
+
+/* The daemon went by the listener's terms, and this process may have stricter ones. */
+static int take_connection(const struct accepting *call, struct sock *child, struct reply *reply)
+{
+    struct encryption_reply *keys = reply->head.type == REPLY_ENCRYPTED ? reply_part(reply) : NULL;
+    enum reason reason = gate_judge(listener_level(call->listener), reply->head.local,
+                                    reply->head.peer, keys ? &keys->peer : NULL);
+    int result = DISCARDED;
+
+    if (reply->attached < 0)
+        result = -ECONNABORTED;
+    else if (reason)
+        gate_discard(reply->attached, reason);
+    else
+        result = adopt_upgraded(call, child, reply);
+    if (keys)
+        explicit_bzero(&keys->keys, sizeof keys->keys);
+    return result;
 }
 
 static int take_from_queue(const struct accepting *call, struct sock *child, struct reply *reply)
@@ -159,9 +198,10 @@ static int take_from_queue(const struct accepting *call, struct sock *child, str
         return spare == -EMFILE ? spare : -EAGAIN;
     kernel(close, spare);
 
-    int result = daemon_read_reply(queue, reply, call->flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0);
-    if (result > 0 && reply->head.type == REPLY_UPGRADED)
-        return reply->attached < 0 ? -ECONNABORTED : adopt_upgraded(call, child, reply);
+    int result =
+        accept_queue_read(call->listener, reply, call->flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0);
+    if (result > 0 && reply_is_connection(reply->head.type))
+        return take_connection(call, child, reply);
     if (result >= 0)
         listener_heard(call->listener, call->fd, result);
     return -EAGAIN;
@@ -206,25 +246,35 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
     struct accepting call = {sock, fd, address, size, flags, sock->shared->flags.nonblocking};
     struct sleeper sleeper = sleeper_begin(SO_RCVTIMEO);
 
-    if (sock_catch_up(sock) != PHASE_LISTENING || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)))
+    if (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC))
         return PASS;
-    if (private_fd(&sock->companion) < 0 && listener_stays_legacy(sock))
+    if (sock_catch_up(sock) != PHASE_LISTENING)
+        return socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 1 && gate_stray(fd) ? -EPROTONOSUPPORT
+                                                                                : PASS;
+    if (private_fd(&sock->companion) < 0 && listener_stays_legacy(sock) &&
+        listener_level(sock) <= INSPACE_ENCRYPT_TRY)
         return accept_ordinary(&call);
 
     pthread_testcancel();
-    listener_attend(sock);
+    listener_attend_directly(sock);
     if (sock->listener.retry_at != NEVER)
         listener_retry(sock, fd);
     /* Programs without the library can share a listener, and change this. */
     if (!call.nonblocking)
         call.nonblocking = kernel(fcntl, fd, F_GETFL) & O_NONBLOCK;
-    for (;;) {
+    for (bool discarded = false;;) {
         int result = try_both(&call);
         struct pollfd both[] = {{.fd = fd, .events = POLLIN},
                                 {.fd = private_fd(&sock->companion), .events = POLLIN}};
 
+        if (result == DISCARDED) {
+            discarded = true;
+            continue;
+        }
         if (result != -EAGAIN || call.nonblocking)
             return result;
+        if (discarded && sock->listener.polled) /* it does not expect to wait */
+            return -ECONNABORTED;
         result = sleeper_wait(&sleeper, sock, fd, both, 2);
         if (result < 0)
             return result;

@@ -3,7 +3,10 @@
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
 #include "preload/open/daemon.h"
+#include "preload/open/gate.h"
 #include "preload/open/handshake.h"
+#include "preload/open/resume.h"
+#include "preload/state/choices.h"
 #include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
@@ -12,7 +15,11 @@
 #include "preload/state/timer.h"
 #include "preload/state/tracking.h"
 
+#include <stdlib.h>
+#include <string.h>
+
 SHARED_OWNER(listener);
+SHARED_OWNER(voucher);
 
 enum {
     RETRY_MS = 1000,
@@ -22,6 +29,25 @@ bool listener_is_served(const struct sock *sock)
 {
     return sock_phase(sock) == PHASE_LISTENING && sock->shared->listener.queue_cookie != 0 &&
            !sock->shared->status.reason;
+}
+
+enum inspace_encrypt listener_level(const struct sock *sock)
+{
+    enum inspace_encrypt own = settings_encryption(&settings);
+
+    return sock->shared->choices.encrypt > own ? sock->shared->choices.encrypt : own;
+}
+
+static bool needs_gate(const struct sock *sock)
+{
+    return listener_level(sock) > INSPACE_ENCRYPT_TRY;
+}
+
+/* Gives SYN-Us back to the kernel, unless some holder requires encryption. */
+static void drop_filter(int fd)
+{
+    if (!gate_is_up(fd))
+        socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
 }
 
 static bool may_pass(enum reason reason)
@@ -69,6 +95,8 @@ static enum reason await_answer(struct sock *sock, const struct call *call, stru
 
     if (reply->head.type != REPLY_LISTENING)
         return reply->head.reason ? reply->head.reason : REASON_HANDED_OVER;
+    if (reply->head.prefix_size == sizeof(struct voucher))
+        memcpy(writable_voucher(sock), reply->options, sizeof(struct voucher));
     take_queue(sock, reply->attached);
     return private_fd(&sock->companion) < 0 ? REASON_NO_RESOURCES : REASON_NONE;
 }
@@ -79,7 +107,7 @@ static enum reason ask(struct sock *sock, int fd, enum request_type type, int fl
     struct reply *reply = scratch_take(sizeof *reply);
     struct call call;
 
-    request.flags |= flags;
+    request.flags |= flags | (sock->shared->listener.activated ? REQUEST_ACTIVATED : 0);
     request.backlog = sock->shared->listener.backlog;
 
     enum reason reason = reply ? daemon_call(sock, fd, request, &call) : REASON_NO_RESOURCES;
@@ -97,22 +125,83 @@ static enum reason ask(struct sock *sock, int fd, enum request_type type, int fl
     return reason;
 }
 
+static bool is_out_of_reach(enum reason reason)
+{
+    return reason == REASON_NO_PERMISSION || reason == REASON_NO_DAEMON ||
+           reason == REASON_UNTRUSTED_DAEMON;
+}
+
+/* The connection to a resume socket stands in for the queue, until the daemon has sent one. */
+static enum reason ask_to_listen(struct sock *sock, int fd, int flags)
+{
+    enum reason reason = ask(sock, fd, REQUEST_LISTEN, flags);
+
+    if (!is_out_of_reach(reason) || sock_phase(sock) != PHASE_LISTENING ||
+        (private_fd(&sock->companion) >= 0 && !poll_now(private_fd(&sock->companion), POLLRDHUP)))
+        return reason;
+
+    int session = resume_connect(&sock->shared->voucher, sock->shared->ends.cookie);
+    if (session < 0 || !sock_set_companion(sock, private_raise(session)))
+        return reason;
+    reason = ask(sock, fd, REQUEST_LISTEN, flags);
+    if (reason)
+        sock_set_companion(sock, -1);
+    return reason;
+}
+
+static enum reason reason_not_to_ask(const struct shared_socket *shared)
+{
+    if (shared->choices.mode == INSPACE_MODE_OFF)
+        return REASON_OFF;
+    if (settings_malformed)
+        return REASON_BAD_SETTING;
+    if (obstacle())
+        return obstacle();
+    return shared->status.reason == REASON_UNSUPPORTED_SOCKET ? REASON_UNSUPPORTED_SOCKET
+                                                              : REASON_NONE;
+}
+
+/* Returns whether this process knows the peers and exemptions that go with the level. */
+static bool share_level(struct sock *sock)
+{
+    int own = settings_encryption(&settings);
+
+    if (own > sock->shared->choices.encrypt)
+        choices_set_number(sock, INSPACE_ENCRYPT, (struct bytes){(uint8_t *)&own, sizeof own});
+    if (own > INSPACE_ENCRYPT_TRY && own > sock->shared->listener.demanded)
+        writable_listener(sock)->demanded = (uint8_t)own;
+    return own >= sock->shared->listener.demanded;
+}
+
+/* A daemon that is told of a listener that can never be served at least refuses clients at once. */
+static enum reason enrol_behind_gate(struct sock *sock, int fd, int flags, bool knows_terms)
+{
+    bool is_known = listener_is_served(sock) || private_fd(&sock->companion) >= 0;
+    enum reason reason = gate_raise(fd, knows_terms && !is_known);
+
+    writable_listener(sock)->filtered = true;
+    if (!reason)
+        reason = reason_not_to_ask(sock->shared);
+    if (reason) {
+        ask_to_listen(sock, fd, flags | REQUEST_REFUSES_ALL);
+        return reason;
+    }
+    if (knows_terms)
+        return ask_to_listen(sock, fd, flags);
+    return is_known ? ask_to_listen(sock, fd, REQUEST_KEEPS_SETTINGS) : REASON_NOT_ENCRYPTED;
+}
+
 static enum reason enrol(struct sock *sock, int fd, bool new_settings)
 {
-    const struct shared_socket *shared = sock->shared;
-    enum reason reason = REASON_NONE;
+    int flags = new_settings ? 0 : REQUEST_KEEPS_SETTINGS;
+    bool knows_terms = share_level(sock);
 
-    if (shared->choices.mode == INSPACE_MODE_OFF)
-        reason = REASON_OFF;
-    else if (settings_malformed)
-        reason = REASON_BAD_SETTING;
-    else if (obstacle())
-        reason = obstacle();
-    else if (shared->status.reason == REASON_UNSUPPORTED_SOCKET)
-        reason = REASON_UNSUPPORTED_SOCKET;
+    if (needs_gate(sock))
+        return enrol_behind_gate(sock, fd, flags, knows_terms);
 
+    enum reason reason = reason_not_to_ask(sock->shared);
     if (!reason)
-        return ask(sock, fd, REQUEST_LISTEN, new_settings ? 0 : REQUEST_KEEPS_SETTINGS);
+        return ask_to_listen(sock, fd, flags);
     if (listener_is_served(sock))
         ask(sock, fd, REQUEST_PAUSE, 0);
     return reason;
@@ -141,7 +230,7 @@ void listener_pause(struct sock *sock, int fd, enum reason reason)
     sock_lock(sock, LOCK_RECEIVER);
     if (listener_is_served(sock)) {
         if (ask(sock, fd, REQUEST_PAUSE, 0) == REASON_DAEMON_SILENT)
-            socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+            drop_filter(fd);
         set_reason(sock, reason);
     }
     sock_unlock(sock, LOCK_RECEIVER);
@@ -153,14 +242,19 @@ static int start_listening(struct sock *sock, int fd, int backlog)
     bool bound = socket_local(fd).port != 0;
     bool first = sock_phase(sock) == PHASE_FRESH;
     enum reason reason = bound ? enrol(sock, fd, first) : REASON_NONE;
+
+    if (!bound && needs_gate(sock))
+        gate_raise(fd, true);
+
     int result = (int)kernel(listen, fd, backlog);
 
     if (result == 0) {
         ends_set_local(sock, socket_local(fd));
         conclude(sock, bound ? reason : enrol(sock, fd, first));
-    } else if (first && bound && !reason) {
+    } else if (first && ((bound && !reason) || needs_gate(sock))) {
         socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
         sock_set_companion(sock, -1);
+        *writable_voucher(sock) = (struct voucher){0};
     }
     return result;
 }
@@ -169,8 +263,10 @@ int listener_listen(struct sock *sock, int fd, int backlog)
 {
     enum phase phase = handshake_refresh(sock, fd);
 
+    if (phase == PHASE_ORDINARY)
+        return needs_gate(sock) ? -EPROTONOSUPPORT : PASS;
     if (phase != PHASE_FRESH && phase != PHASE_LISTENING)
-        return phase == PHASE_ORDINARY ? PASS : -EINVAL;
+        return -EINVAL;
 
     sock_lock(sock, LOCK_RECEIVER);
     writable_listener(sock)->backlog = backlog < 0 ? INT32_MAX : backlog;
@@ -185,6 +281,8 @@ void listener_inherit(struct sock *sock)
     bool settled = listener_is_served(sock) ? queue >= 0 : listener_stays_legacy(sock);
 
     sock->listener.queue_cookie = socket_cookie(queue);
+    if (settings_encryption(&settings) > sock->shared->choices.encrypt)
+        settled = false;
     sock->listener.retry_at = settled ? NEVER : 0;
 }
 
@@ -193,14 +291,24 @@ void listener_adopt(struct sock *sock, int fd, bool at_once)
 {
     ends_set_local(sock, socket_local(fd));
     writable_listener(sock)->backlog = -1;
+    writable_listener(sock)->activated = at_once && secure_getenv("LISTEN_FDS");
     if (at_once)
         listener_register(sock, fd, false);
 }
 
-void listener_attend(struct sock *sock)
+void listener_attend_directly(struct sock *sock)
 {
     if (!atomic_exchange(&sock->listener.attended, true) && sock->listener.retry_at != NEVER)
         timers_schedule(sock, sock->listener.retry_at);
+}
+
+/* The gate cannot wait for the timer, or the poll would announce a connection that is refused. */
+void listener_attend(struct sock *sock)
+{
+    if (!atomic_exchange(&sock->listener.polled, true) &&
+        settings_encryption(&settings) > INSPACE_ENCRYPT_TRY && !sock->shared->listener.demanded)
+        gate_raise(sock->object.fd, true);
+    listener_attend_directly(sock);
 }
 
 int64_t listener_retry(struct sock *sock, int fd)
@@ -221,7 +329,7 @@ static void lose_queue(struct sock *sock, int fd)
     if (poll_now(private_fd(&sock->companion), POLLRDHUP)) {
         if (listener_is_served(sock) &&
             shared->listener.queue_cookie == sock->listener.queue_cookie) {
-            socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
+            drop_filter(fd);
             set_reason(sock, REASON_NO_DAEMON);
         }
         sock_set_companion(sock, -1);
@@ -234,24 +342,4 @@ void listener_heard(struct sock *sock, int fd, int result)
     if (result == 0)
         lose_queue(sock, fd);
     listener_register(sock, fd, false);
-}
-
-bool listener_queue_ready(struct sock *sock, int fd, int events)
-{
-    int queue = private_fd(&sock->companion);
-    uint8_t type = REPLY_UPGRADED;
-
-    /* There, a false alarm costs one EAGAIN, which sharing a listener can bring anyway. */
-    if (sock->shared->flags.nonblocking && !(events & (POLLHUP | POLLERR)))
-        return true;
-
-    sock_lock(sock, LOCK_RECEIVER);
-    int result = (int)kernel(recvfrom, queue, &type, 1, MSG_PEEK | MSG_DONTWAIT);
-    if (type != REPLY_UPGRADED)
-        kernel(recvfrom, queue, &type, 1, MSG_DONTWAIT);
-    sock_unlock(sock, LOCK_RECEIVER);
-
-    if (result == 0 || type != REPLY_UPGRADED)
-        listener_heard(sock, fd, result);
-    return result > 0 && type == REPLY_UPGRADED;
 }

@@ -6,6 +6,8 @@
 
 #include "preload/state/sock.h"
 
+#include <inspace.h>
+
 /* As listen. May return PASS. */
 int listener_listen(struct sock *sock, int fd, int backlog);
 
@@ -19,17 +21,20 @@ void listener_register(struct sock *sock, int fd, bool new_settings);
 /* Gives SYN-Us back to the kernel, until some process accepts through the library. */
 void listener_pause(struct sock *sock, int fd, enum reason reason);
 
-/* This process takes its connections, so it is the one to find a restarted daemon. */
+/* This process polls for its connections, so it is the one to find a restarted daemon. */
 void listener_attend(struct sock *sock);
+
+/* Likewise, for accept. */
+void listener_attend_directly(struct sock *sock);
+
+/* The higher of the socket's level and this process's. */
+enum inspace_encrypt listener_level(const struct sock *sock);
 
 /* Returns when to call it again, or NEVER. */
 int64_t listener_retry(struct sock *sock, int fd);
 
 /* Acts on what the queue gave instead of a connection: its end (0), or a nudge. */
 void listener_heard(struct sock *sock, int fd, int result);
-
-/* Whether the queue's poll events mean that a connection waits. */
-bool listener_queue_ready(struct sock *sock, int fd, int events);
 
 bool listener_is_served(const struct sock *sock);
 

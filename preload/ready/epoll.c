@@ -4,8 +4,8 @@
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
 #include "preload/base/sys.h"
+#include "preload/open/accept_queue.h"
 #include "preload/open/handshake.h"
-#include "preload/open/listener.h"
 #include "preload/ready/watch.h"
 #include "preload/state/timer.h"
 #include "preload/state/tracking.h"
@@ -76,7 +76,7 @@ static void take_token(struct batch *batch, struct epoll_event *event)
 
     int fd = sock->object.fd;
     enum phase phase = handshake_refresh(sock, fd);
-    if (phase == PHASE_LISTENING && listener_queue_ready(sock, fd, events)) {
+    if (phase == PHASE_LISTENING && accept_queue_is_ready(sock, fd, events)) {
         report_for_companion(batch, sock, event, READABLE);
         merge_twin(batch, event);
     } else if (phase == PHASE_DEFERRED && (events & EPOLLOUT)) {

@@ -8,6 +8,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/signals.h"
 #include "preload/base/sys.h"
+#include "preload/open/accept_queue.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/state/descriptor.h"
@@ -127,7 +128,7 @@ static int answer(struct polling *polling, struct sock *sock, nfds_t i)
     }
     if (sock_phase(sock) == PHASE_UPGRADED)
         events = answer_for_stream(sock, entry, events);
-    if (queue_events && listener_queue_ready(sock, entry->fd, queue_events))
+    if (queue_events && accept_queue_is_ready(sock, entry->fd, queue_events))
         events |= READABLE;
     return events && sock->shared->status.error ? events | POLLERR : events;
 }

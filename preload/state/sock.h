@@ -25,6 +25,7 @@ struct sock {
         _Atomic uint8_t streak;   /* see accept.c */
         _Atomic bool queue_first; /* likewise */
         _Atomic bool attended;    /* this process accepts from it, or waits to */
+        _Atomic bool polled;      /* it has waited other than in accept */
     } listener;
 
     struct watch *watches;

@@ -19,11 +19,24 @@ enum half_open_action half_open_start(struct half_open *state, bool early, uint3
     return early ? await_room(state, now) : HALF_OPEN_WAIT;
 }
 
+void half_open_await_key(struct half_open *state, uint64_t now)
+{
+    if (state->phase != HALF_OPEN_AWAITS_ACK)
+        return;
+    state->phase = HALF_OPEN_AWAITS_KEY;
+    state->deadline = now + HALF_OPEN_KEY_WAIT_MS;
+}
+
+bool half_open_is_unfinished(const struct half_open *state)
+{
+    return state->phase == HALF_OPEN_AWAITS_ACK || state->phase == HALF_OPEN_AWAITS_KEY;
+}
+
 enum half_open_action half_open_progress(struct half_open *state, uint64_t now)
 {
     if (state->phase == HALF_OPEN_DELIVERED)
         return HALF_OPEN_FORGET;
-    if (state->phase != HALF_OPEN_AWAITS_ACK || state->defer_ms == 0)
+    if (!half_open_is_unfinished(state) || state->defer_ms == 0)
         return await_room(state, now);
     state->phase = HALF_OPEN_AWAITS_DATA;
     state->deadline = now + state->defer_ms;
@@ -54,7 +67,8 @@ enum half_open_action half_open_tick(struct half_open *state, bool flood, uint64
         return HALF_OPEN_WAIT;
     if (state->phase == HALF_OPEN_AWAITS_DATA)
         return await_room(state, now);
-    if (flood || state->retransmissions == HALF_OPEN_RETRANSMISSIONS)
+    if (flood || state->phase == HALF_OPEN_AWAITS_KEY ||
+        state->retransmissions == HALF_OPEN_RETRANSMISSIONS)
         return HALF_OPEN_FORGET;
     state->deadline = now + ((uint64_t)HALF_OPEN_FIRST_TIMEOUT_MS << ++state->retransmissions);
     return HALF_OPEN_RETRANSMIT;

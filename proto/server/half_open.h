@@ -8,11 +8,13 @@ enum {
     /* Under a second, so that a flood's connections go before the kernel resends their data. */
     HALF_OPEN_FIRST_TIMEOUT_MS = 750,
     HALF_OPEN_RETRANSMISSIONS = 4,
+    HALF_OPEN_KEY_WAIT_MS = 32 * 1000, /* for five retransmissions of message 3 */
     HALF_OPEN_ROOM_WAIT_MS = 60 * 1000,
 };
 
 enum half_open_phase {
     HALF_OPEN_AWAITS_ACK,
+    HALF_OPEN_AWAITS_KEY,  /* the ACK has come without the whole of message 3 */
     HALF_OPEN_AWAITS_DATA, /* TCP_DEFER_ACCEPT */
     HALF_OPEN_AWAITS_ROOM, /* in the accept queue */
     HALF_OPEN_DELIVERED,   /* early, by Fast Open: only the SYN/ACK-U is still ours to repeat */
@@ -37,7 +39,12 @@ enum half_open_action {
 enum half_open_action half_open_start(struct half_open *state, bool early, uint32_t defer_ms,
                                       uint64_t now);
 
-/* The final ACK has come, or after it the data that TCP_DEFER_ACCEPT waits for. */
+void half_open_await_key(struct half_open *state, uint64_t now);
+
+/* Whether the client has yet to do its part. */
+bool half_open_is_unfinished(const struct half_open *state);
+
+/* The final ACK has come, with any message 3; or after it what TCP_DEFER_ACCEPT waits for. */
 enum half_open_action half_open_progress(struct half_open *state, uint64_t now);
 
 enum half_open_action half_open_delivered(struct half_open *state, uint64_t now);

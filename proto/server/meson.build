@@ -1,1 +1,1 @@
-proto_sources += files('admission.c', 'answer.c', 'cookie.c', 'half_open.c', 'opening.c')
+proto_sources += files('admission.c', 'answer.c', 'cookie.c', 'half_open.c', 'keyed.c', 'opening.c')

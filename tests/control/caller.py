@@ -16,7 +16,7 @@ CONNECT, LISTEN, PAUSE = range(1, 4)
 REQUIRES_UPGRADE, AWAITS_PAYLOAD, FAST_OPEN, KEEPS_FRAMES, EXPLICITLY = (1 << i for i in range(5))
 MODES = ["on", "auto", "handshake", "off"]
 REPLIES = [None, "alive", "port", "upgraded", "ordinary", "declined", "failed", "listening",
-           "nudge"]
+           "nudge", "held", "forwarded", "encrypted", "refused"]
 SWITCHES = [None, "request", "confirm", "refuse"]
 SO_COOKIE = 57
 
@@ -41,10 +41,10 @@ def unpack_address(packed):
 
 
 def request(address="127.0.0.1", port=9, *, kind=CONNECT, flags=0, mode="on", explicit=False,
-            space=False, tail=False, scope=0, prefix=b"", suffix=b""):
+            space=False, tail=False, scope=0, prefix=b"", suffix=b"", encryption=b""):
     return REQUEST.pack(kind, flags, MODES.index(mode), explicit, space, tail,
                         pack_address(address), port, scope, 16, 0, len(prefix),
-                        len(suffix)) + prefix + suffix
+                        len(suffix)) + prefix + suffix + encryption
 
 
 @dataclasses.dataclass
@@ -65,8 +65,10 @@ class Reply:
         self.received = Start(*fields[4:7], SWITCHES[fields[7]])
         self.sent = Start(*fields[8:11], SWITCHES[fields[11]])
         self.prefix = message[REPLY.size:][:prefix_size]
-        self.suffix = message[REPLY.size + prefix_size:]
+        self.suffix = message[REPLY.size + prefix_size:][:suffix_size]
+        self.part = message[REPLY.size + prefix_size + suffix_size:]
         assert len(self.suffix) == suffix_size
+        assert bool(self.part) == (self.kind in ("encrypted", "refused"))
 
     def __str__(self):
         """Such as "upgraded", "ordinary legacy" or "failed refused ECONNREFUSED"."""

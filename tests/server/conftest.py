@@ -1,6 +1,6 @@
 import pytest
 
-pytest.register_assert_rewrite("server.scene")
+pytest.register_assert_rewrite("server.keyed", "server.scene")
 
 from server.scene import Scene  # noqa: E402
 

@@ -73,7 +73,7 @@ TEST(only_cookies_that_nobody_echoes_make_a_flood)
     const struct load busy = {.backlog = 8, .half_open = 9, .can_keep_state = true};
     const struct load full = {.backlog = 8, .queued = 9, .can_keep_state = true};
 
-    assert_int_equal(pressure_admit(&pressure, &full, 0), ADMIT_NOTHING);
+    assert_int_equal(pressure_admit(&pressure, &full, 0), ADMIT_WITH_COOKIE);
     for (int i = 0; i < 1000; i++) {
         assert_int_equal(pressure_admit(&pressure, &busy, 0), ADMIT_WITH_EITHER);
         pressure_answered(&pressure);
