@@ -93,10 +93,11 @@ static enum kinship survey(const struct heirs *heirs, GHashTable *seen)
 bool heirs_remain(const struct heirs *heirs)
 {
     g_autoptr(GHashTable) seen = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    g_autofree char *line_end = g_strconcat(heirs->socket_path, "\n", NULL);
     enum kinship found;
 
     /* The daemon's end of each session is listed under the same path as its listener. */
-    if (count_text_in("self", "net/unix", heirs->socket_path) > 1)
+    if (count_text_in("self", "net/unix", line_end) > 1)
         return true;
 
     /* One that ends during a survey may have left a child that the survey missed. */
