@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 
+#define HOST_USER "inspace"
 #define HOST_GROUP "inspace"
 #define HOST_LIBRARY "libinspace.so"
 #define HOST_NAMESPACE_ADVICE "use 'inspace run' with CAP_NET_RAW and CAP_NET_ADMIN"

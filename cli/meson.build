@@ -32,6 +32,6 @@ inspace = executable(
   'inspace',
   cli_sources,
   c_args: install_dirs,
-  dependencies: [common, dependency('json-glib-1.0')],
+  dependencies: [common, dependency('json-glib-1.0'), dependency('libcap')],
   install: true,
 )

@@ -7,6 +7,8 @@
 #include <stdbool.h>
 #include <sys/stat.h>
 
+#define STATE_DEFAULT_DIR "/var/lib/inspace"
+
 enum state_file_outcome {
     STATE_FILE_WRITTEN,
     STATE_FILE_OVERTAKEN, /* someone else changed it first, and nothing was written */

@@ -1,4 +1,5 @@
 /* inspaced: its command line, its signals, and what it tells systemd. */
+#include "common/state_file.h"
 #include "daemon/base/log.h"
 #include "daemon/service/daemon.h"
 #include "ipc/control.h"
@@ -8,8 +9,6 @@
 #include <stdlib.h>
 #include <systemd/sd-daemon.h>
 
-#define DEFAULT_STATE_DIR "/var/lib/inspace"
-
 enum {
     EXIT_USAGE = 2,
 };
@@ -17,6 +16,7 @@ enum {
 struct arguments {
     char *socket;
     char *state_dir;
+    char *key_dir;
     char *config;
     gboolean check;
     gboolean version;
@@ -28,7 +28,9 @@ static bool parse_arguments(struct arguments *out, int argc, char **argv)
         {"socket", 0, 0, G_OPTION_ARG_FILENAME, &out->socket,
          "Listen here (" CONTROL_DEFAULT_SOCKET ")", "PATH"},
         {"state-dir", 0, 0, G_OPTION_ARG_FILENAME, &out->state_dir,
-         "Keep the whitelist here (" DEFAULT_STATE_DIR ")", "DIR"},
+         "Keep the whitelist here (" STATE_DEFAULT_DIR ")", "DIR"},
+        {"key-dir", 0, 0, G_OPTION_ARG_FILENAME, &out->key_dir,
+         "Keep the host key and the peers here (the state directory)", "DIR"},
         {"config", 0, 0, G_OPTION_ARG_FILENAME, &out->config,
          "Read settings from here (" CONFIG_DEFAULT_PATH ")", "FILE"},
         {"check", 0, 0, G_OPTION_ARG_NONE, &out->check, "Check the settings, and exit", NULL},
@@ -50,7 +52,7 @@ static bool parse_arguments(struct arguments *out, int argc, char **argv)
     else if (argc > 1)
         daemon_log("unexpected argument \"%s\"; see `inspaced --help`", argv[1]);
     else if (!g_strcmp0(out->socket, "") || !g_strcmp0(out->state_dir, "") ||
-             !g_strcmp0(out->config, ""))
+             !g_strcmp0(out->key_dir, "") || !g_strcmp0(out->config, ""))
         daemon_log("a path cannot be empty; see `inspaced --help`");
     else
         return true;
@@ -138,10 +140,14 @@ int main(int argc, char **argv)
         daemon_log("cannot start the event loop: %s", uv_strerror(status));
         return EXIT_FAILURE;
     }
+
+    const char *state_dir = arguments.state_dir ? arguments.state_dir : STATE_DEFAULT_DIR;
+
     status = run(&(struct daemon){
         .loop = &loop,
         .socket_path = arguments.socket ? arguments.socket : CONTROL_DEFAULT_SOCKET,
-        .state_dir = arguments.state_dir ? arguments.state_dir : DEFAULT_STATE_DIR,
+        .state_dir = state_dir,
+        .key_dir = arguments.key_dir ? arguments.key_dir : state_dir,
         .config_path = arguments.config ? arguments.config : CONFIG_DEFAULT_PATH,
         .config_required = arguments.config != NULL,
     });

@@ -3,6 +3,7 @@ cli_sources += files(
   'environment.c',
   'flags.c',
   'heirs.c',
+  'key_dir.c',
   'manager.c',
   'private_daemon.c',
   'run.c',

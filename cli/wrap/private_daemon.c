@@ -8,6 +8,7 @@
 #include "cli/cli.h"
 #include "cli/host.h"
 #include "cli/wrap/heirs.h"
+#include "cli/wrap/key_dir.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -33,6 +34,7 @@ struct keeper {
     const char *program;
     const char *directory;
     const char *socket_path;
+    const char *key_dir; /* may be NULL */
     struct heirs heirs;
     int command; /* a pidfd */
     int report;  /* to `run`: closed when the daemon is ready, after a message if it never is */
@@ -78,12 +80,14 @@ static pid_t spawn_daemon(const struct keeper *keeper, const char *log_path)
         return pid;
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
-    prctl(PR_SET_PDEATHSIG, SIGTERM, 0, 0, 0);
     g_unsetenv("LD_PRELOAD");
     g_unsetenv("NOTIFY_SOCKET");
     dup2(open(log_path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600), STDERR_FILENO);
+    if (keeper->key_dir)
+        key_dir_become_owner(keeper->key_dir, keeper->directory);
+    prctl(PR_SET_PDEATHSIG, SIGTERM, 0, 0, 0); /* a change of user would clear it */
     execl(keeper->program, keeper->program, "--socket", keeper->socket_path, "--state-dir",
-          state_dir, NULL);
+          state_dir, keeper->key_dir ? "--key-dir" : NULL, keeper->key_dir, NULL);
     perror(keeper->program);
     _exit(EXIT_FAILURE);
 }
@@ -186,7 +190,7 @@ static char *make_directory(void)
     return NULL;
 }
 
-char *private_daemon_start(void)
+char *private_daemon_start(const char *key_dir)
 {
     g_autofree char *program = host_daemon_path();
     g_autofree char *directory = program ? make_directory() : NULL;
@@ -201,6 +205,7 @@ char *private_daemon_start(void)
         .program = program,
         .directory = directory,
         .socket_path = socket_path,
+        .key_dir = key_dir,
         .heirs = heirs_of(socket_path),
         .command = (int)syscall(SYS_pidfd_open, getpid(), 0),
     };

@@ -3,6 +3,7 @@
 #include "cli/wrap/command.h"
 #include "cli/wrap/environment.h"
 #include "cli/wrap/flags.h"
+#include "cli/wrap/key_dir.h"
 #include "cli/wrap/private_daemon.h"
 
 #include <errno.h>
@@ -25,8 +26,23 @@ static void warn_of_no_daemon(const char *socket_path, int error, GStrv environm
                  g_strerror(error), outcome, advice);
 }
 
+static char *start_daemon(const char *given_key_dir, GStrv environment)
+{
+    g_autofree char *key_dir =
+        given_key_dir ? g_canonicalize_filename(given_key_dir, NULL) : key_dir_find();
+    int error = errno;
+
+    if (given_key_dir)
+        g_mkdir_with_parents(key_dir, 0700); /* the daemon reports a failure */
+    if (!key_dir && settings_encryption(environment_settings(environment)) != INSPACE_ENCRYPT_OFF)
+        cli_warn("warning: there is nowhere to keep a host key (%s), so no peer will know this "
+                 "one; use --key-dir",
+                 g_strerror(error));
+    return private_daemon_start(key_dir);
+}
+
 /* The command runs whatever comes of this, as the library falls back or refuses. */
-static void provide_daemon(GStrv *environment)
+static void provide_daemon(const char *key_dir, GStrv *environment)
 {
     const char *socket_path = cli_socket_path();
     int error = host_try_daemon(socket_path);
@@ -36,7 +52,7 @@ static void provide_daemon(GStrv *environment)
 
     bool is_absent = error == 0 || error == ENOENT || error == ECONNREFUSED;
     g_autofree char *private_path =
-        is_absent && host_may_start_daemon() ? private_daemon_start() : NULL;
+        is_absent && host_may_start_daemon() ? start_daemon(key_dir, *environment) : NULL;
 
     if (private_path)
         *environment = g_environ_setenv(*environment, "INSPACE_SOCKET", private_path, TRUE);
@@ -46,7 +62,13 @@ static void provide_daemon(GStrv *environment)
 
 static int run(int argc, char **argv)
 {
-    g_auto(GStrv) settings = flags_parse(&verb_run, NULL, &argc, &argv);
+    g_autofree char *key_dir = NULL;
+    const GOptionEntry entries[] = {
+        {"key-dir", 0, 0, G_OPTION_ARG_FILENAME, &key_dir,
+         "Where a private daemon keeps its host key and peers", "DIR"},
+        {0},
+    };
+    g_auto(GStrv) settings = flags_parse(&verb_run, entries, &argc, &argv);
     g_auto(GStrv) environment = g_get_environ();
 
     if (argc < 2)
@@ -58,7 +80,7 @@ static int run(int argc, char **argv)
     if (!command_admit(argv[1], &environment))
         return STATUS_CANNOT_EXECUTE;
     if (!environment_is_off(environment))
-        provide_daemon(&environment);
+        provide_daemon(key_dir, &environment);
     return command_exec(argv + 1, environment);
 }
 

@@ -83,25 +83,25 @@ static bool is_denied(const char *path, int mode)
 }
 
 /* So it is for root, when it is given paths in another user's directories. */
-static bool needs_override(const char *socket_directory, const char *state_dir,
+static bool needs_override(const char *socket_directory, const char *state_dir, const char *key_dir,
                            const char *config_path)
 {
     return is_denied(socket_directory, W_OK | X_OK) || is_denied(state_dir, W_OK | X_OK) ||
-           is_denied(config_path, R_OK);
+           is_denied(key_dir, W_OK | X_OK) || is_denied(config_path, R_OK);
 }
 
-bool privilege_limit_to_serving(const char *socket_path, const char *state_dir,
+bool privilege_limit_to_serving(const char *socket_path, const char *state_dir, const char *key_dir,
                                 const char *config_path, GError **error)
 {
     g_autofree char *socket_directory = g_path_get_dirname(socket_path);
-    const char *writable[] = {socket_directory, state_dir};
+    const char *writable[] = {socket_directory, state_dir, key_dir};
 
     confine_to(writable, G_N_ELEMENTS(writable));
     if (!limit(SERVING | BIT(CAP_DAC_OVERRIDE), SERVING, error))
         return false;
 
-    uint64_t kept =
-        SERVING |
-        (needs_override(socket_directory, state_dir, config_path) ? BIT(CAP_DAC_OVERRIDE) : 0);
+    uint64_t kept = SERVING | (needs_override(socket_directory, state_dir, key_dir, config_path)
+                                   ? BIT(CAP_DAC_OVERRIDE)
+                                   : 0);
     return limit(kept, kept, error);
 }

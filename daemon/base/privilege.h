@@ -8,5 +8,5 @@
 bool privilege_limit_to_startup(GError **error);
 
 /* Once sockets and files are open, and before any caller is heard: keeps what serving takes. */
-bool privilege_limit_to_serving(const char *socket_path, const char *state_dir,
+bool privilege_limit_to_serving(const char *socket_path, const char *state_dir, const char *key_dir,
                                 const char *config_path, GError **error);

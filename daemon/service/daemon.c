@@ -110,7 +110,7 @@ static void load_identity(struct daemon *daemon)
 {
     g_autoptr(GError) error = NULL;
 
-    daemon->identity.directory = daemon->state_dir;
+    daemon->identity.directory = daemon->key_dir;
     daemon->identity.loop = daemon->loop;
     if (!identity_load(&daemon->identity, &error))
         daemon_log("there is no host key to encrypt with: %s", error->message);
@@ -182,8 +182,8 @@ bool daemon_start(struct daemon *daemon, GError **error)
     daemon->sessions =
         sessions_new(daemon->users, (struct session_handlers){on_call, on_admin, daemon});
     if (!privilege_limit_to_startup(error) || !start_parts(daemon, error) ||
-        !privilege_limit_to_serving(daemon->socket_path, daemon->state_dir, daemon->config_path,
-                                    error))
+        !privilege_limit_to_serving(daemon->socket_path, daemon->state_dir, daemon->key_dir,
+                                    daemon->config_path, error))
         return false;
     start_worker_thread(daemon->loop);
     daemon->self_test = self_test_new(daemon->loop, on_self_test, daemon);

@@ -13,6 +13,7 @@ struct daemon {
     uv_loop_t *loop;
     const char *socket_path;
     const char *state_dir;
+    const char *key_dir;
     const char *config_path;
     bool config_required; /* it was named on the command line, so it must exist */
 

@@ -11,7 +11,8 @@ _inspace_flags() {
 
     case $1 in
     "") echo --version ;;
-    run | systemd-run) echo "$settings" ;;
+    run) echo "$settings --key-dir" ;;
+    systemd-run) echo "$settings" ;;
     service) echo "$settings --user" ;;
     whitelist) echo --state --all ;;
     peers) echo --from --nat ;;
@@ -32,6 +33,7 @@ _inspace_value() {
     --encrypt) _inspace_offer "off try require trusted" ;;
     --state) _inspace_offer "upgraded legacy blocked unsafe" ;;
     --socket | --log) _filedir ;;
+    --key-dir) _filedir -d ;;
     --options | --only | --except | --peers | --count | --from) ;;
     *) return 1 ;;
     esac

@@ -140,6 +140,17 @@ def test_a_transient_unit_gets_the_library_and_the_group(machine):
     assert machine.sh(f"{run} true", check=False).returncode == 2
 
 
+def test_a_private_daemon_in_a_container_has_the_hosts_identity(machine):
+    inside = "unshare --net sh -c 'ip link set lo up; inspace run inspace {}'"
+    key = machine.sh("inspace key").stdout
+    assert machine.sh(inside.format("key")).stdout == key != ""
+    machine.sh(inside.format("doctor"))
+    eventually(lambda: not machine.succeeds("ls -d /tmp/inspace-*"), "the private daemons to go")
+
+    machine.sh("systemctl stop inspaced.socket inspaced.service; rm -r /var/lib/inspace")
+    assert len({key, *(machine.sh("inspace run inspace key").stdout for _ in range(2))}) == 2
+
+
 def test_a_users_own_manager_runs_units_with_the_library(machine):
     serve_page(machine)
     machine.sh("systemctl start user@$(id -u member); "

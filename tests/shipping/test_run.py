@@ -289,3 +289,16 @@ def test_a_private_daemon_that_fails_says_why(net, scratch):
     assert result.text == "ran\n"
     assert "cannot start a private daemon: out of luck" in result.error_text
     assert not any(scratch.iterdir())
+
+
+def test_a_private_daemon_keeps_its_identity_and_its_peers(net, scratch):
+    host = net.host("host", daemon=False)
+
+    def privately(keys, *words):
+        return host.inspace("run", "--key-dir", keys, build.CLI, *words,
+                            env={"TMPDIR": scratch}).text.strip()
+
+    mine, other = privately("mine", "key"), privately("other", "key")
+    privately("mine", "peers", "add", "friend", other)
+    assert privately("mine", "key") == mine != other
+    assert other in privately("mine", "peers")
