@@ -220,6 +220,12 @@ struct shared_opener {
     bool past_mark; /* or has just taken that octet */
 };
 
+/* Offsets in the payload, as of the last FIONREAD. */
+struct shared_count {
+    uint64_t start;
+    uint64_t end;
+};
+
 /* Which ciphertext is held, and where there is a copy. */
 struct shared_held {
     uint64_t version;
@@ -238,6 +244,7 @@ struct shared_encryption {
     struct shared_room room;       /* stream/room */
     struct shared_opener opener;   /* stream/opener */
     struct shared_held held;       /* stream/held */
+    struct shared_count count;     /* stream/record_peek */
     _Atomic uint32_t joining;      /* stream/holders */
 };
 

@@ -6,6 +6,7 @@
 
 enum {
     CALL_SIZE_MAX = 0x7FFFF000, /* the kernel's MAX_RW_COUNT */
+    FIRST_PAGE_END = 4096,
 };
 
 ssize_t span_measure(const struct iovec *pieces, size_t count)
@@ -46,6 +47,13 @@ size_t span_take(struct span *span, size_t size, struct iovec *out, size_t *coun
         taken++;
     *count = taken;
     return size - left;
+}
+
+bool span_is_null(struct span span, size_t size)
+{
+    struct iovec piece = next_piece(&span, &size);
+
+    return piece.iov_len > 0 && (uintptr_t)piece.iov_base < FIRST_PAGE_END;
 }
 
 void span_skip(struct span *span, size_t size)

@@ -3,6 +3,7 @@
 
 #include "proto/bytes.h"
 
+#include <stdbool.h>
 #include <sys/types.h>
 #include <sys/uio.h>
 
@@ -21,6 +22,10 @@ ssize_t span_measure(const struct iovec *pieces, size_t count);
 
 /* Describes at most `size` octets in at most `*count` pieces, moves past them, and counts both. */
 size_t span_take(struct span *span, size_t size, struct iovec *out, size_t *count);
+
+/* Whether there are octets to move, and the next is at or near NULL. No other bad address can be
+ * told. */
+bool span_is_null(struct span span, size_t size);
 
 void span_skip(struct span *span, size_t size);
 

@@ -8,6 +8,7 @@
 #include "preload/state/store.h"
 #include "preload/stream/peer_options.h"
 #include "preload/stream/switching.h"
+#include "proto/crypto/record.h"
 
 #include <inspace.h>
 #include <limits.h>
@@ -29,12 +30,27 @@ static int set_number(struct sock *sock, int name, struct bytes value)
     return result;
 }
 
+static int check_encrypted(const struct sock *sock)
+{
+    if (sock_phase(sock) != PHASE_UPGRADED && sock_phase(sock) != PHASE_ORDINARY)
+        return -ENOTCONN;
+    return sock_phase(sock) == PHASE_UPGRADED && sock->shared->encrypted ? 0 : -ENOKEY;
+}
+
 static int send_list(const struct sock *sock, int fd, struct bytes list)
 {
     struct sending call = {.fd = fd, .flags = MSG_NOSIGNAL, .options = list};
     int result = sock_is_early(sock) ? -ENOTCONN : check_option_list(list);
 
     return result < 0 || list.size == 0 ? result : (int)io_send(&call, NULL, 0);
+}
+
+static int rekey(const struct sock *sock, int fd)
+{
+    struct sending call = {.fd = fd, .flags = MSG_NOSIGNAL, .signals = RECORD_REKEY};
+    int result = check_encrypted(sock);
+
+    return result < 0 ? result : (int)io_send(&call, NULL, 0);
 }
 
 int api_set(struct sock *sock, int fd, int name, const void *value, socklen_t size)
@@ -46,6 +62,8 @@ int api_set(struct sock *sock, int fd, int name, const void *value, socklen_t si
     handshake_refresh(sock, fd);
     if (name == INSPACE_SEND)
         return send_list(sock, fd, given);
+    if (name == INSPACE_REKEY)
+        return rekey(sock, fd);
 
     sock_lock(sock, LOCK_RECEIVER);
     int result = name == INSPACE_PREFIX || name == INSPACE_SUFFIX ? set_list(sock, name, given)
@@ -65,8 +83,9 @@ static int give(const void *from, size_t from_size, void *value, socklen_t *size
     return 0;
 }
 
-static struct inspace_info describe(const struct shared_socket *shared, enum phase phase)
+static struct inspace_info describe(const struct sock *sock, enum phase phase)
 {
+    const struct shared_socket *shared = sock->shared;
     struct inspace_info info = {.state = INSPACE_STATE_UNCONNECTED};
 
     if (phase == PHASE_DEFERRED || phase == PHASE_CONNECTING) {
@@ -75,6 +94,10 @@ static struct inspace_info describe(const struct shared_socket *shared, enum pha
         info.state = INSPACE_STATE_UPGRADED;
         info.flags = (shared->sender.framer.last_frame ? 0 : INSPACE_SENDS_FRAMES) |
                      (shared->receiver.bare ? 0 : INSPACE_RECEIVES_FRAMES);
+        if (shared->encrypted)
+            info.flags |=
+                INSPACE_ENCRYPTED |
+                (sock_encryption(sock)->session.peer.post_quantum ? INSPACE_POST_QUANTUM : 0);
     } else {
         if (phase != PHASE_FRESH && phase != PHASE_FAILED)
             info.state = phase == PHASE_LISTENING && !shared->status.reason
@@ -105,6 +128,42 @@ static int get_list(const struct sock *sock, int name, void *value, socklen_t *s
     return read ? 0 : -ENOBUFS;
 }
 
+/* Part of a key or a name would pass for another, so there it is all or nothing. */
+static int give_whole(struct bytes from, void *value, socklen_t *size)
+{
+    socklen_t room = *size;
+
+    *size = (socklen_t)from.size;
+    if (from.size > room)
+        return -ERANGE;
+    bytes_put(value, from);
+    return 0;
+}
+
+static int give_string(const char *text, size_t most, void *value, socklen_t *size)
+{
+    struct bytes string = {(const uint8_t *)text, strnlen(text, most - 1) + 1};
+    int result = give_whole(string, value, size);
+
+    if (result == 0)
+        ((char *)value)[string.size - 1] = '\0';
+    return result;
+}
+
+static int get_identity(const struct shared_session *session, int name, void *value,
+                        socklen_t *size)
+{
+    const struct peer_identity *peer = &session->peer;
+
+    if (name == INSPACE_PEER_NAME)
+        return give_string(peer->name, sizeof peer->name, value, size);
+    if (name == INSPACE_PEER_USER)
+        return give_string(peer->user, sizeof peer->user, value, size);
+    return give_whole(name == INSPACE_PEER_KEY ? (struct bytes){peer->key, sizeof peer->key}
+                                               : (struct bytes){session->id, sizeof session->id},
+                      value, size);
+}
+
 static int get_next(struct sock *sock, int fd, void *value, socklen_t *size)
 {
     struct inspace_option option;
@@ -132,11 +191,17 @@ int api_get(struct sock *sock, int fd, int name, void *value, socklen_t *size)
     if (number >= 0)
         return give(&number, sizeof number, value, size);
     if (name == INSPACE_INFO) {
-        struct inspace_info info = describe(sock->shared, phase);
+        struct inspace_info info = describe(sock, phase);
 
         return give(&info, sizeof info, value, size);
     }
     if (name >= INSPACE_PREFIX && name <= INSPACE_PEER_SUFFIX)
         return get_list(sock, name, value, size);
+    if (name >= INSPACE_PEER_KEY && name <= INSPACE_SESSION_ID) {
+        int result = check_encrypted(sock);
+
+        return result < 0 ? result
+                          : get_identity(&sock_encryption(sock)->session, name, value, size);
+    }
     return name == INSPACE_NEXT ? get_next(sock, fd, value, size) : -ENOPROTOOPT;
 }

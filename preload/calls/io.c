@@ -140,7 +140,7 @@ static ssize_t send_rest_plainly(struct sending *call)
 static ssize_t send_after_handshake(struct sending *call)
 {
     struct sock *sock = call->sock;
-    bool has_content = call->size > 0 || call->options.size > 0;
+    bool has_content = call->size > 0 || sending_has_options(call);
 
     if (call->done > 0 && sock_phase(sock) != PHASE_UPGRADED)
         return sock->shared->status.error ? (ssize_t)call->done : send_rest_plainly(call);

@@ -2,6 +2,8 @@
 
 #include "preload/base/real.h"
 #include "preload/state/config.h"
+#include "preload/stream/held.h"
+#include "preload/stream/room.h"
 
 #include <string.h>
 
@@ -19,6 +21,7 @@ bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
     session->verifies_end = settings.verify_end;
     memcpy(session->id, reply->keys.session_id, sizeof session->id);
     *writable_encrypted(sock) = true;
+    room_start(sock);
 
     key_copy(keys.octets[KEY_SEND], reply->keys.send);
     key_copy(keys.octets[KEY_RECEIVE], reply->keys.receive);
@@ -30,6 +33,7 @@ bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
 
 bool encryption_export(struct sock *sock, struct exported_keys *out)
 {
+    held_export(sock);
     return sock->keys && keys_export(sock->keys, out);
 }
 

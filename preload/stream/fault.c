@@ -27,6 +27,6 @@ void stream_keep_error(struct sock *sock, ssize_t result)
 {
     if (result < 0 && result != -EAGAIN && result != -ENOBUFS && result != -EFAULT &&
         result != -EINTR && result != -ENOMEM && result != -EBADF && result != -ENOTSOCK &&
-        result != -ENOTCONN && result != -EBUSY)
+        result != -ENOTCONN && result != -EBUSY && result != -ENOKEY)
         sock_set_error(sock, (int)-result);
 }

@@ -5,7 +5,9 @@
 #include "preload/base/sys.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/lock.h"
+#include "preload/stream/read.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/record_peek.h"
 #include "preload/stream/relayed.h"
 #include "preload/stream/urgent.h"
 #include "preload/stream/wire.h"
@@ -14,15 +16,6 @@ SHARED_OWNER(true_wakes);
 
 enum {
     TRUSTED_WAKES = 32,
-};
-
-struct survey {
-    size_t skip; /* payload octets to leave out */
-    bool at_mark;
-    size_t wanted;
-    bool past_mark;
-    struct span *out;
-    size_t found;
 };
 
 static void walk(const struct sock *sock, struct bytes octets, struct survey *survey)
@@ -66,11 +59,20 @@ static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
     }
 }
 
+static ssize_t look_at_records(struct sock *sock, int fd, struct survey *survey)
+{
+    ssize_t result = record_peek(sock, fd, survey);
+
+    return result > 0 && receiver_deframer(sock)->fault ? read_after_fault(sock, fd) : result;
+}
+
 /* Returns the octets seen, or as recv does. Headers in front of the payload may be consumed. */
 static ssize_t look(struct sock *sock, int fd, struct survey *survey)
 {
     const struct deframer *deframer = receiver_deframer(sock);
 
+    if (sock->shared->encrypted)
+        return look_at_records(sock, fd, survey);
     if (deframer_payload_ahead(deframer) == 0 && !deframer->fault) {
         ssize_t result = take_survey(sock, fd, survey);
 
@@ -96,8 +98,13 @@ static ssize_t look(struct sock *sock, int fd, struct survey *survey)
  */
 static bool await_more(struct sock *sock, int fd, size_t seen, size_t missing)
 {
-    receiver_raise_low_water(sock, fd, seen + missing);
-    return !poll_now(fd, POLLIN);
+    if (!sock->shared->encrypted) {
+        receiver_raise_low_water(sock, fd, seen + missing);
+        return !poll_now(fd, POLLIN);
+    }
+    /* One octet may complete a record. */
+    receiver_raise_low_water(sock, fd, seen + 1);
+    return !poll_now(fd, POLLIN) || wire_unread(wire_of(sock, fd)) > (int)seen;
 }
 
 ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target)
@@ -134,7 +141,9 @@ static int count_payload(struct sock *sock, int fd)
 int peek_count(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    int count = relays_recall(sock, fd) < 0 ? 0 : count_payload(sock, fd);
+    int count = relays_recall(sock, fd) < 0 ? 0
+                : sock->shared->encrypted   ? record_peek_count(sock, fd)
+                                            : count_payload(sock, fd);
     sock_unlock(sock, LOCK_RECEIVER);
     return count;
 }
@@ -145,7 +154,7 @@ static ssize_t check_payload(struct sock *sock, int fd)
     struct survey survey = {.wanted = (size_t)sock->shared->choices.low_water};
 
     if (process_is_sandboxed()) {
-        ssize_t result = receiver_skim(sock, fd);
+        ssize_t result = read_up_to_payload(sock, fd);
 
         return result <= 0 || poll_now(fd, POLLIN) ? result : -EAGAIN;
     }

@@ -7,13 +7,13 @@
 #include "preload/stream/read.h"
 
 #include "preload/base/process.h"
-#include "preload/base/signals.h"
 #include "preload/stream/fault.h"
+#include "preload/stream/opener.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/record_splice.h"
 #include "preload/stream/urgent.h"
 
 #include <string.h>
-#include <sys/single_threaded.h>
 
 enum {
     JUMBO_EXTRA = FRAME_JUMBO_HEADER_SIZE - FRAME_HEADER_SIZE,
@@ -101,19 +101,6 @@ static void close_up(struct receiving *call, struct plan *plan, size_t arrived)
     span_clear(&vacated, landed - kept);
 }
 
-/*
- * Sleeping in the read itself saves two calls, but holds the lock, so nobody else may want that.
- * And only a header is safe to wait for: a payload octet may turn out to be urgent.
- */
-static bool may_sleep_in_read(const struct receiving *call)
-{
-    const struct sock *sock = call->sock;
-
-    return call->may_sleep && call->done == 0 && __libc_single_threaded && !sock_is_shared(sock) &&
-           deframer_payload_ahead(receiver_deframer(sock)) == 0 && signals_hold_all() &&
-           sleeper_may_block(&call->sleeper, sock);
-}
-
 /* Sets `*drained` if the kernel had less than we asked for. */
 static ssize_t read_scattered(struct receiving *call, bool *drained)
 {
@@ -121,24 +108,10 @@ static ssize_t read_scattered(struct receiving *call, bool *drained)
 
     make_plan(call, &plan);
 
-    struct msghdr message = {.msg_iov = plan.pieces, .msg_iovlen = plan.count};
-    if (call->message) {
-        message.msg_control = call->message->msg_control;
-        message.msg_controllen = call->control_capacity;
-    }
-
-    ssize_t arrived =
-        wire_read_scattered(wire_of(call->sock, call->fd), &message, may_sleep_in_read(call));
-    /* Its handler runs once we let go of the lock, and the next wait answers for it. */
-    if (arrived == -EINTR)
-        return -EAGAIN;
+    ssize_t arrived = receiving_read(call, plan.pieces, plan.count);
     if (arrived > 0) {
         close_up(call, &plan, (size_t)arrived);
         *drained = (size_t)arrived < plan.size;
-    }
-    if (arrived >= 0 && call->message) {
-        call->message->msg_controllen = message.msg_controllen;
-        call->message->msg_flags = message.msg_flags;
     }
     return receiver_conclude(call->sock, call->fd, arrived);
 }
@@ -197,18 +170,30 @@ static ssize_t approach_payload(struct receiving *call)
     return 1;
 }
 
-static ssize_t after_fault(const struct receiving *call)
+ssize_t read_after_fault(struct sock *sock, int fd)
 {
     uint8_t octet;
 
-    if (call->done > 0)
-        return 0;
-    if (call->sock->shared->status.error)
-        return -sock_take_error(call->sock);
+    if (sock->shared->status.error)
+        return -sock_take_error(sock);
     /* In a sandbox we could not reset it. */
-    if (!(poll_now(call->fd, 0) & POLLHUP) || process_is_sandboxed())
+    if (!(poll_now(fd, 0) & POLLHUP) || process_is_sandboxed())
         return -ECONNRESET;
-    return wire_read(wire_of(call->sock, call->fd), (struct iovec){&octet, 1}, 0);
+
+    ssize_t result = wire_read(wire_of(sock, fd), (struct iovec){&octet, 1}, 0);
+    return result > 0 ? -ECONNRESET : result;
+}
+
+static ssize_t after_fault(const struct receiving *call)
+{
+    return call->done > 0 ? 0 : read_after_fault(call->sock, call->fd);
+}
+
+static ssize_t read_records(struct receiving *call)
+{
+    ssize_t result = call->file ? record_splice(call) : opener_read(call);
+
+    return result > 0 ? after_fault(call) : result;
 }
 
 ssize_t read_available(struct receiving *call)
@@ -217,6 +202,8 @@ ssize_t read_available(struct receiving *call)
     bool exact = call->file || (call->flags & MSG_TRUNC) || shared->choices.wants_options ||
                  process_is_sandboxed();
 
+    if (shared->encrypted)
+        return read_records(call);
     urgent_leave_mark(call->sock);
     for (size_t idle = 0; call->done < call->size;) {
         size_t before = call->done;
@@ -238,6 +225,11 @@ ssize_t read_available(struct receiving *call)
             return -EAGAIN;
     }
     return 0;
+}
+
+ssize_t read_up_to_payload(struct sock *sock, int fd)
+{
+    return sock->shared->encrypted ? opener_skim(sock, fd) : receiver_skim(sock, fd);
 }
 
 void stream_discard(struct sock *sock, int fd, size_t size)

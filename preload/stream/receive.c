@@ -5,6 +5,7 @@
 #include "preload/stream/peek.h"
 #include "preload/stream/queue.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/record_urgent.h"
 #include "preload/stream/relayed.h"
 #include "preload/stream/urgent.h"
 
@@ -110,7 +111,8 @@ ssize_t stream_receive_urgent(struct sock *sock, int fd, struct msghdr *message,
     if (sock->shared->choices.urgent_inline)
         return -EINVAL;
     receiver_lock(sock, fd);
-    ssize_t result = urgent_receive(sock, fd, message, flags);
+    ssize_t result = sock->shared->encrypted ? record_urgent_receive(sock, fd, message, flags)
+                                             : urgent_receive(sock, fd, message, flags);
     sock_unlock(sock, LOCK_RECEIVER);
     return result;
 }
@@ -118,7 +120,8 @@ ssize_t stream_receive_urgent(struct sock *sock, int fd, struct msghdr *message,
 int stream_at_mark(struct sock *sock, int fd)
 {
     receiver_lock(sock, fd);
-    int at_mark = urgent_at_mark(sock, fd);
+    int at_mark =
+        sock->shared->encrypted ? record_urgent_at_mark(sock, fd) : urgent_at_mark(sock, fd);
     sock_unlock(sock, LOCK_RECEIVER);
     return at_mark;
 }
@@ -131,7 +134,7 @@ static enum option_outlook fetch_options(struct sock *sock, int fd)
 
     if (sock->shared->queue.size == 0 && !receiver->bare) {
         receiver_reset_low_water(sock, fd);
-        result = receiver_skim(sock, fd);
+        result = read_up_to_payload(sock, fd);
         stream_keep_error(sock, result);
     }
     if (sock->shared->queue.size > 0)

@@ -21,12 +21,12 @@ static void count_payload(struct sock *sock, size_t size)
     switching_count_received(sock, size);
 }
 
-static bool keeps_options(const struct sock *sock)
+bool receiver_keeps_options(const struct sock *sock)
 {
     return sock->shared->choices.wants_options && !sock->shared->receiver.drops_options;
 }
 
-static void take_option(struct sock *sock, const struct deframed *item)
+void receiver_take_option(struct sock *sock, const struct deframed *item)
 {
     const struct shared_socket *shared = sock->shared;
 
@@ -37,7 +37,7 @@ static void take_option(struct sock *sock, const struct deframed *item)
     }
     switching_note_option(sock);
     log_option(shared, "stream", item->offset, &item->option);
-    if (keeps_options(sock) && !queue_push(sock, item->offset, &item->option))
+    if (receiver_keeps_options(sock) && !queue_push(sock, item->offset, &item->option))
         receiver_lose_place(sock);
 }
 
@@ -50,7 +50,7 @@ size_t receiver_absorb(struct sock *sock, struct bytes octets, struct span *out)
         if (item.payload.size > 0)
             span_write(out, item.payload);
         else
-            take_option(sock, &item);
+            receiver_take_option(sock, &item);
         size += item.payload.size;
     }
     count_payload(sock, size);
@@ -60,6 +60,12 @@ size_t receiver_absorb(struct sock *sock, struct bytes octets, struct span *out)
 void receiver_skip(struct sock *sock, size_t size)
 {
     deframer_skip(&writable_receiver(sock)->deframer, size);
+    count_payload(sock, size);
+}
+
+void receiver_count_payload(struct sock *sock, size_t size)
+{
+    writable_receiver(sock)->deframer.offset += size;
     count_payload(sock, size);
 }
 
@@ -95,7 +101,8 @@ ssize_t receiver_skim(struct sock *sock, int fd)
 
         if (total > RECEIVER_OVERHEAD_MAX)
             return -EAGAIN;
-        if (keeps_options(sock) && deframer->options_left > 0 && !queue_has_room(sock, size))
+        if (receiver_keeps_options(sock) && deframer->options_left > 0 &&
+            !queue_has_room(sock, size))
             return -ENOBUFS;
 
         ssize_t result = wire_read(wire_of(sock, fd), (struct iovec){octets, size}, 0);
@@ -109,17 +116,19 @@ ssize_t receiver_skim(struct sock *sock, int fd)
     return 1;
 }
 
-ssize_t receiver_skim_to_close(struct sock *sock, int fd)
+void receiver_drop_options(struct sock *sock, bool drops)
 {
-    writable_receiver(sock)->drops_options = !sock_is_shared(sock);
-    ssize_t result = receiver_skim(sock, fd);
-    writable_receiver(sock)->drops_options = false;
-    return result;
+    writable_receiver(sock)->drops_options = drops;
+}
+
+void receiver_fail(struct sock *sock, enum framing_fault fault)
+{
+    writable_receiver(sock)->deframer.fault = (uint8_t)fault;
 }
 
 void receiver_lose_place(struct sock *sock)
 {
-    writable_receiver(sock)->deframer.fault = FRAMING_STATE_LOST;
+    receiver_fail(sock, FRAMING_STATE_LOST);
 }
 
 void receiver_distrust(struct sock *sock)

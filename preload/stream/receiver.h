@@ -25,6 +25,14 @@ size_t receiver_absorb(struct sock *sock, struct bytes octets, struct span *out)
 /* Counts payload that was taken directly. */
 void receiver_skip(struct sock *sock, size_t size);
 
+/* For what has come in a record, and so not through the deframer. */
+void receiver_count_payload(struct sock *sock, size_t size);
+void receiver_take_option(struct sock *sock, const struct deframed *item);
+
+/* Whether options are queued for the program. They are not while nobody is left to take them. */
+bool receiver_keeps_options(const struct sock *sock);
+void receiver_drop_options(struct sock *sock, bool drops);
+
 /* Follows each read, with its result: acts on a fault, a ModeSwitch or the end of the stream. */
 ssize_t receiver_conclude(struct sock *sock, int fd, ssize_t result);
 
@@ -35,8 +43,8 @@ ssize_t receiver_conclude(struct sock *sock, int fd, ssize_t result);
  */
 ssize_t receiver_skim(struct sock *sock, int fd);
 
-/* As receiver_skim, but options are dropped unless another process may want them. */
-ssize_t receiver_skim_to_close(struct sock *sock, int fd);
+/* The next receiver_conclude acts on it. */
+void receiver_fail(struct sock *sock, enum framing_fault fault);
 
 /* Nobody knows where the next header is, so nobody may read on. */
 void receiver_lose_place(struct sock *sock);

@@ -11,9 +11,11 @@
 #include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
 #include "preload/stream/relayed.h"
+#include "preload/stream/sealer.h"
 #include "preload/stream/sender.h"
 #include "preload/stream/switching.h"
 #include "preload/stream/unsent.h"
+#include "proto/crypto/options.h"
 
 /* Lowers `*offered` to the payload that the kernel was asked to take. */
 static ssize_t write_frame(struct sending *call, struct bytes head, size_t *offered)
@@ -106,8 +108,10 @@ static ssize_t step(struct sending *call)
         return sender->framer.last_frame ? -EOPNOTSUPP : -EBUSY;
 
     ssize_t result = unsent_flush(call->sock, call->fd);
-    if (result < 0 || (call->done == call->size && call->options.size == 0))
+    if (result < 0 || (call->done == call->size && !sending_has_options(call)))
         return result;
+    if (call->sock->shared->encrypted)
+        return sealer_send(call);
     if (room > 0)
         return continue_frame(call, room);
     if (call->options.size == 0)
@@ -136,12 +140,24 @@ static ssize_t attempt(struct sending *call)
     return result;
 }
 
+static bool has_crypto_option(struct bytes list)
+{
+    struct tcp_option option;
+
+    while (option_next(&list, &option))
+        if (crypto_option_of(&option))
+            return true;
+    return false;
+}
+
 ssize_t stream_send(struct sending *call)
 {
     bool blocking = !(call->flags & MSG_DONTWAIT) && !call->sock->shared->flags.nonblocking;
-    bool has_options = call->options.size > 0;
+    bool has_options = sending_has_options(call);
     ssize_t result;
 
+    if (call->sock->shared->encrypted && has_crypto_option(call->options))
+        return -EINVAL;
     while ((result = attempt(call)) == -EAGAIN && blocking) {
         struct pollfd writable = {.fd = call->fd, .events = POLLOUT};
 
@@ -150,7 +166,7 @@ ssize_t stream_send(struct sending *call)
         if (result < 0)
             break;
     }
-    if (call->done > 0 || (has_options && call->options.size == 0)) {
+    if (call->done > 0 || (has_options && !sending_has_options(call))) {
         if (result != -EPIPE && !call->file)
             stream_keep_error(call->sock, result);
         return (ssize_t)call->done;

@@ -5,6 +5,7 @@
 #include "preload/state/log.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
+#include "preload/stream/sealer.h"
 #include "preload/stream/switching.h"
 #include "preload/stream/unsent.h"
 
@@ -44,6 +45,8 @@ static bool recover(struct sock *sock, int fd)
     if (sent > 0) {
         sender_opened(sock, journal->opened, journal->message);
         unsent_drop(sock, SIZE_MAX);
+        if (sock->shared->encrypted)
+            sealer_recover(sock);
         sender_sent(sock, (size_t)sent - journal->head_size);
     }
     journal_end(sock, sent);
@@ -91,8 +94,10 @@ void sender_start(struct sock *sock, int fd, const struct stream_start *start)
     sender_opened(sock, (struct framer){start->bare, start->shifted, last}, start->switch_message);
     if (last)
         log_event("switch", shared, "direction", "send");
-    if (shared->unsent.size > 0 && !frame_first_write(sock))
+    if (shared->unsent.size > 0 && (shared->encrypted || !frame_first_write(sock))) {
+        unsent_drop(sock, SIZE_MAX);
         stream_reset(sock, fd, FRAMING_STATE_LOST);
+    }
     stream_flush(sock, fd);
     writable_sender(sock)->bare = last && shared->unsent.size == 0;
 }
@@ -110,7 +115,7 @@ bool stream_flush(struct sock *sock, int fd)
     return result != -EAGAIN;
 }
 
-void stream_finish_sending(struct sock *sock, int fd)
+void stream_drain(struct sock *sock, int fd)
 {
     int64_t deadline = 0;
 
@@ -120,4 +125,15 @@ void stream_finish_sending(struct sock *sock, int fd)
         if (!poll_until(fd, POLLOUT, deadline) || clock_now() > deadline)
             return;
     }
+}
+
+void stream_finish_sending(struct sock *sock, int fd)
+{
+    stream_drain(sock, fd);
+    if (!sock->shared->encrypted || !sock_encryption(sock)->session.peer.wants_end)
+        return;
+    sender_lock(sock, fd);
+    sealer_end(sock, fd);
+    sock_unlock(sock, LOCK_SENDER);
+    stream_drain(sock, fd);
 }

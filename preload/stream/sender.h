@@ -22,5 +22,8 @@ void sender_release_if_bare(struct sock *sock);
 /* Sends what is left of a frame's head, if it can. True if nothing is left. */
 bool stream_flush(struct sock *sock, int fd);
 
-/* Before shutdown(SHUT_WR) and close. */
+/* Likewise, and waits a while for room. Before a close that may not be the last. */
+void stream_drain(struct sock *sock, int fd);
+
+/* Before shutdown(SHUT_WR) and the last close. It sends End too, if the peer wants that. */
 void stream_finish_sending(struct sock *sock, int fd);

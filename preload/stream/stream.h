@@ -4,7 +4,10 @@
 #include "ipc/control.h"
 #include "preload/state/sock.h"
 
-/* Enters PHASE_UPGRADED. `event` is connect or accept, for the log. */
+/*
+ * Enters PHASE_UPGRADED. `event` is connect or accept, for the log. The keys that follow the
+ * options of a REPLY_ENCRYPTED are taken, and wiped.
+ */
 void stream_start(struct sock *sock, int fd, const char *event, const struct control_reply *reply,
                   const uint8_t *options);
 

@@ -59,6 +59,10 @@ enum switch_message switching_due(struct sock *sock, size_t options_size, size_t
     /* Only ahead of payload: a frame that nobody reads would make the peer's close reset. */
     if (payload_size == 0 || options_size + MODE_SWITCH_SIZE > OPTIONS_MAX_SIZE)
         return SWITCH_NONE;
+    if (sock->shared->encrypted)
+        return switching->state.requests_received != switching->state.requests_answered
+                   ? SWITCH_REFUSE
+                   : SWITCH_NONE;
     if (sock->shared->choices.mode == INSPACE_MODE_AUTO && options_size == 0 &&
         switching->quiet_sent + switching->quiet_received >= AUTO_QUIET_SIZE)
         switching->state.wanted = true;

@@ -62,7 +62,7 @@ static bool approach_mark(struct sock *sock, int fd)
 void urgent_reconsider(struct sock *sock, int fd)
 {
     *writable_urgent(sock) &= ~URGENT_NEXT;
-    if (!sock->shared->choices.urgent_inline)
+    if (!sock->shared->choices.urgent_inline && !sock->shared->encrypted)
         approach_mark(sock, fd);
 }
 

@@ -32,6 +32,21 @@ ssize_t wire_write_unsent(struct wire wire, struct bytes octets)
     return send_octets(wire, octets, 0);
 }
 
+ssize_t wire_write_records(struct wire wire, struct bytes octets, int flags, struct iovec control)
+{
+    if (process_is_sandboxed() && !(flags & MSG_OOB))
+        return send_octets(wire, octets, 0);
+    flags |= MSG_DONTWAIT | MSG_NOSIGNAL;
+    if (control.iov_len == 0)
+        return kernel(sendto, wire.fd, octets.data, octets.size, flags);
+
+    struct msghdr message = {.msg_iov = &(struct iovec){(void *)octets.data, octets.size},
+                             .msg_iovlen = 1,
+                             .msg_control = control.iov_base,
+                             .msg_controllen = control.iov_len};
+    return kernel(sendmsg, wire.fd, &message, flags);
+}
+
 static ssize_t write_in_sandbox(struct wire wire, struct wire_output *output)
 {
     uint8_t joined[PIPE_BUF];

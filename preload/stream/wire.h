@@ -1,7 +1,7 @@
 /*
  * The one seam between a framed stream and the kernel. Every octet is written, read, peeked at,
- * counted or discarded here. Above it there are only frames, and sizes count their octets; how they
- * lie in the TCP stream is known here alone. Readiness is not here: that stays the kernel's own.
+ * counted or discarded here. They are those of frames, or on an encrypted connection those of the
+ * records that hold them. Readiness is not here: that stays the kernel's own.
  *
  * Writes are made under the sender's lock and reads under the receiver's. Nothing waits unless it
  * says so, and each uses whatever call a sandbox allows. Failure is -errno.
@@ -45,6 +45,9 @@ ssize_t wire_write(struct wire wire, struct wire_output *output);
 
 /* For octets that were kept back (unsent.h). */
 ssize_t wire_write_unsent(struct wire wire, struct bytes octets);
+
+/* For sealed records. */
+ssize_t wire_write_records(struct wire wire, struct bytes octets, int flags, struct iovec control);
 
 /* All that the kernel was ever given, modulo 2^32. False if it will not say. */
 bool wire_written(struct wire wire, uint32_t *out);
