@@ -269,6 +269,23 @@ void filter_for_own_syn_u(struct filter *out)
     emit(&b, BPF_RET | BPF_K, DROP);
 }
 
+struct sock_fprog filter_for_direct_syn_u(void)
+{
+    static const struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_H | BPF_ABS, 12),
+        BPF_JUMP(BPF_JMP | BPF_JSET, SEGMENT_SYN, 0, 5),
+        BPF_STMT(BPF_ALU | BPF_RSH, 12),
+        BPF_STMT(BPF_ALU | BPF_LSH, 2),
+        BPF_STMT(BPF_MISC | BPF_TAX, 0),
+        BPF_STMT(BPF_LD | BPF_W | BPF_IND, 0), /* with no data, this drops it */
+        BPF_JUMP(BPF_JMP | BPF_JEQ, MAGIC_A, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, KEEP),
+        BPF_STMT(BPF_RET | BPF_K, DROP),
+    };
+
+    return (struct sock_fprog){sizeof code / sizeof *code, (struct sock_filter *)code};
+}
+
 void filter_for_client(struct filter *out, enum filter_origin origin)
 {
     filter_for_client_ports(out, origin, NULL, 0);

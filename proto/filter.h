@@ -46,6 +46,9 @@ void filter_for_server_ports(struct filter *out, enum filter_origin origin, cons
 /* For a socket that has sent a SYN-U itself: drops any SYN/ACK that is not Upgraded. */
 void filter_for_own_syn_u(struct filter *out);
 
+/* Likewise by Magic Number A in head layout alone, as a short filter is quicker to attach. */
+struct sock_fprog filter_for_direct_syn_u(void);
+
 /* Passes SYN/ACKs and RSTs. */
 void filter_for_client(struct filter *out, enum filter_origin origin);
 

@@ -52,6 +52,11 @@ enum syn_data_verdict syn_data_decode(struct bytes data, struct syn_data *out)
                                                                                 : SYN_DATA_OVERRUN;
 }
 
+size_t syn_data_head_options_size(const uint8_t header[SYN_DATA_HEADER_SIZE])
+{
+    return load16(header + MAGIC_A_SIZE + 2) & ~LOW_BITS;
+}
+
 static size_t options_size(const struct syn_data *syn)
 {
     return options_padded_size(syn->prefix.size) + options_padded_size(syn->suffix.size);

@@ -28,6 +28,9 @@ enum syn_data_verdict {
 /* Applies the tests of §2.3.2.1. When Upgraded, `out` points into `data`. */
 enum syn_data_verdict syn_data_decode(struct bytes data, struct syn_data *out);
 
+/* How many octets of options follow this header, if it is one in head layout. */
+size_t syn_data_head_options_size(const uint8_t header[SYN_DATA_HEADER_SIZE]);
+
 /* The encoded size, with each option list padded. */
 size_t syn_data_size(const struct syn_data *syn);
 

@@ -2,6 +2,7 @@
 
 #include "preload/calls/ancillary.h"
 #include "preload/calls/io.h"
+#include "preload/open/direct.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/state/choices.h"
@@ -88,7 +89,7 @@ static struct inspace_info describe(const struct sock *sock, enum phase phase)
     const struct shared_socket *shared = sock->shared;
     struct inspace_info info = {.state = INSPACE_STATE_UNCONNECTED};
 
-    if (phase == PHASE_DEFERRED || phase == PHASE_CONNECTING) {
+    if (phase == PHASE_DEFERRED || phase == PHASE_CONNECTING || direct_is_under_way(shared)) {
         info.state = INSPACE_STATE_CONNECTING;
     } else if (phase == PHASE_UPGRADED) {
         info.state = INSPACE_STATE_UPGRADED;

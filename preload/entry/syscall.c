@@ -4,6 +4,7 @@
 #include "preload/entry/entry.h"
 #include "preload/entry/flags.h"
 #include "preload/library.h"
+#include "preload/open/direct.h"
 #include "preload/ready/poll.h"
 #include "preload/state/config.h"
 
@@ -345,6 +346,9 @@ EXPORT long syscall(long number, ...)
         result = number == SYS_io_submit ? submitting(a) : starting(number, a);
     if (result != PASS)
         return result;
+
+    if (number == SYS_landlock_restrict_self)
+        direct_forget();
 
     bool installs_filter = (number == SYS_seccomp && a[0].bits <= SECCOMP_SET_MODE_FILTER) ||
                            (number == SYS_prctl && a[0].integer == PR_SET_SECCOMP);

@@ -108,6 +108,8 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
 
     enum hint hint = known_server(&shared->ends.peer);
     reason = reason_not_to_try(shared, hint);
+    if (!reason && hint == HINT_UPGRADED && !fast_open && handshake_begin_directly(sock, fd))
+        return 0;
 
     int error = reason || hint || !shared->flags.nonblocking ? 0 : preflight_route(fd, to, size);
     if (error)

@@ -106,6 +106,11 @@ static int bind_to(int fd, int family, const struct endpoint *local)
     return (int)kernel(bind, fd, &address, size);
 }
 
+void fallback_keep_port(const struct sock *sock, int fd)
+{
+    bind_to(fd, sock->shared->status.family, &sock->shared->ends.local);
+}
+
 /* We may be inside poll, so even a blocking socket must not wait here. */
 static int start_connect(const struct shared_socket *shared, int fd)
 {

@@ -10,6 +10,9 @@ void fallback_connected(struct sock *sock, int fd, enum reason reason);
 /* The socket is untouched: start the kernel's connect, unless the program requires an upgrade. */
 void fallback_to_kernel(struct sock *sock, int fd, enum reason reason);
 
+/* Binds the socket to the port that getsockname has told the program. */
+void fallback_keep_port(const struct sock *sock, int fd);
+
 /* In PHASE_RETRYING: sends the first write, once the kernel takes it. */
 void fallback_advance(struct sock *sock, int fd);
 

@@ -4,6 +4,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/open/daemon.h"
+#include "preload/open/direct.h"
 #include "preload/open/fallback.h"
 #include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
@@ -12,6 +13,7 @@
 #include "preload/stream/stream.h"
 #include "preload/stream/unsent.h"
 
+#include <fcntl.h>
 #include <inspace.h>
 #include <limits.h>
 #include <netinet/tcp.h>
@@ -71,6 +73,29 @@ enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool f
     return REASON_NONE;
 }
 
+bool handshake_begin_directly(struct sock *sock, int fd)
+{
+    if (!direct_begin(sock, fd))
+        return false;
+
+    /* A duplicate, because epoll keeps one registration for each descriptor. */
+    int companion = (int)kernel(fcntl, fd, F_DUPFD_CLOEXEC, 0);
+    if (companion < 0) {
+        direct_abort(sock, fd);
+        return false;
+    }
+    choices_set_pristine(sock, false);
+    ends_identify(sock, fd);
+    *writable_handshake(sock) =
+        (struct shared_handshake){.heard_at = clock_now(), .pid = process_id()};
+    process_lock();
+    sock_set_reason(sock, REASON_NONE);
+    sock_set_companion(sock, companion);
+    sock_set_phase(sock, PHASE_RETRYING);
+    process_unlock();
+    return true;
+}
+
 /* Wakes whoever else waits on the channel, here or in another process. */
 static void end_call(const struct sock *sock)
 {
@@ -83,6 +108,8 @@ static void take_reply(struct sock *sock, int fd, const struct reply *reply)
     const struct control_reply *head = &reply->head;
     const struct shared_socket *shared = sock->shared;
 
+    if (head->type != REPLY_ALIVE && head->type != REPLY_PORT && !shared->choices.encrypt)
+        direct_learn(sock, reply);
     writable_handshake(sock)->heard_at = clock_now();
     if (head->type == REPLY_ALIVE)
         return;
@@ -162,12 +189,43 @@ static void read_replies(struct sock *sock, int fd)
         give_up(sock, fd, reason);
 }
 
+/* The port that getsockname has named is kept by binding it. */
+static void turn_to_daemon(struct sock *sock, int fd)
+{
+    if (sock->shared->handshake.port_known)
+        fallback_keep_port(sock, fd);
+
+    enum reason reason = handshake_begin(sock, fd, 0, false);
+    if (reason)
+        fallback_to_kernel(sock, fd, reason);
+}
+
+static void advance_directly(struct sock *sock, int fd)
+{
+    struct reply *reply = scratch_take(sizeof *reply);
+
+    if (!reply)
+        return;
+
+    enum direct_result result = direct_advance(sock, fd, sock->shared->handshake.heard_at, reply);
+    if (result == DIRECT_UPGRADED) {
+        ends_set_local(sock, reply->head.local);
+        writable_handshake(sock)->unreported = true;
+        stream_start(sock, fd, "connect", &reply->head, reply->options);
+    }
+    scratch_give(reply);
+    if (result == DIRECT_FAILED)
+        turn_to_daemon(sock, fd);
+}
+
 static void handshake_advance(struct sock *sock, int fd)
 {
     const struct shared_socket *shared = sock->shared;
 
     sock_lock(sock, LOCK_RECEIVER);
-    if (sock_phase(sock) == PHASE_RETRYING)
+    if (direct_is_under_way(shared))
+        advance_directly(sock, fd);
+    else if (sock_phase(sock) == PHASE_RETRYING)
         fallback_advance(sock, fd);
     else if (daemon_has_call(sock_phase(sock)) && private_fd(&sock->request) >= 0)
         read_replies(sock, fd);
@@ -224,7 +282,14 @@ bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms)
 {
     const struct shared_handshake *handshake = &sock->shared->handshake;
 
-    if (daemon_has_call(handshake_refresh(sock, fd)) && !handshake->port_known)
+    handshake_refresh(sock, fd);
+    sock_lock(sock, LOCK_RECEIVER);
+    if (direct_is_under_way(sock->shared)) {
+        ends_set_local(sock, socket_local(fd));
+        writable_handshake(sock)->port_known = true;
+    }
+    sock_unlock(sock, LOCK_RECEIVER);
+    if (daemon_has_call(sock_phase(sock)) && !handshake->port_known)
         daemon_tell(sock, CONTROL_WANT_PORT, limit_ms, (struct bytes){0});
     while (daemon_has_call(sock_phase(sock)) && !handshake->port_known) {
         wait_regardless(sock);
@@ -267,6 +332,8 @@ void handshake_abort(struct sock *sock, int fd)
 {
     sock_lock(sock, LOCK_RECEIVER);
     if (phase_is_pending(sock_phase(sock))) {
+        if (direct_is_under_way(sock->shared))
+            direct_abort(sock, fd);
         daemon_withdraw(private_fd(&sock->request));
         if (daemon_has_call(sock_phase(sock)))
             kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);

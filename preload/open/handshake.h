@@ -11,6 +11,9 @@
 /* Under the receiver's lock. Returns why the daemon does not have the call, or REASON_NONE. */
 enum reason handshake_begin(struct sock *sock, int fd, uint32_t scope_id, bool fast_open);
 
+/* Likewise, without the daemon (open/direct.h). False if this connect needs it. */
+bool handshake_begin_directly(struct sock *sock, int fd);
+
 /* As sock_catch_up, after moving any handshake on as far as it goes without waiting. */
 enum phase handshake_refresh(struct sock *sock, int fd);
 

@@ -3,6 +3,7 @@ preload_sources += files(
   'accept_queue.c',
   'connect.c',
   'daemon.c',
+  'direct.c',
   'fallback.c',
   'gate.c',
   'handshake.c',

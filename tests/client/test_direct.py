@@ -1,0 +1,99 @@
+"""A process that keeps connecting to one upgraded server soon sends its SYN-Us itself."""
+
+import select
+import signal
+import socket
+
+import pytest
+from client.scene import status
+from harness import assert_upgraded, tell
+
+PORT, STREAK = 80, 256
+
+
+def serve(port=PORT):
+    with socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True) as listener:
+        tell()
+        for _ in range(9999):
+            sock, peer = listener.accept()
+            with sock:
+                sock.sendall(b"%s %d" % (sock.recv(99), peer[1]))
+
+
+def blocking(sock, address):
+    sock.connect((address, PORT))
+
+
+def like_curl(sock, address):
+    sock.setblocking(False)
+    sock.connect_ex((address, PORT))
+    port = sock.getsockname()[1]
+    with select.epoll() as epoll:
+        epoll.register(sock, select.EPOLLIN | select.EPOLLOUT)
+        assert epoll.poll(30) == [(sock.fileno(), select.EPOLLOUT)]
+    assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
+    assert sock.getsockname()[1] == port
+    sock.setblocking(True)
+
+
+def ask(opening, address, count):
+    for _ in range(count):
+        with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET) as sock:
+            opening(sock, address)
+            sock.sendall(b"hello")
+            assert sock.recv(99) == b"hello %d" % sock.getsockname()[1]
+
+
+@pytest.mark.parametrize("opening", [blocking, like_curl])
+def test_most_connects_do_without_the_daemon(net, family, opening):
+    client, server = net.pair()
+    server.spawn(serve, wrapped=True, env={"INSPACE_OPTIONS": "211:bb"}).hear()
+    client.call(ask, opening, server.ip(family), 2 * STREAK, wrapped=True,
+                env={"INSPACE_OPTIONS": "210:aa"})
+
+    assert_upgraded(client, server, count=2 * STREAK)
+    assert STREAK <= status(client)["counters"]["connects_upgraded"] < 2 * STREAK
+    assert len(client.log.events("option", kind=211, data="bb")) == 2 * STREAK
+    assert len(server.log.events("option", kind=210, data="aa")) == 2 * STREAK
+
+
+@pytest.mark.parametrize("opening", [blocking, like_curl])
+def test_a_server_that_turns_legacy_is_unharmed(net, opening):
+    """From its 280th SYN-U on, the path leads to a legacy server, which checks each request too."""
+    def reroute(segment):
+        if segment.kind == "SYN-U" and segment.sport not in ports:
+            ports[segment.sport] = len(ports) >= STREAK + 24
+        if segment.dport == PORT and ports.get(segment.sport, len(ports) > STREAK + 24):
+            segment.dport = PORT + 1
+        elif segment.sport == PORT + 1:
+            segment.sport = PORT
+        return segment
+
+    ports = {}
+    client, server = net.pair(rule=reroute)
+    client.inspace("whitelist", "add", server.endpoint(PORT))
+    server.spawn(serve, wrapped=True).hear()
+    server.spawn(serve, PORT + 1).hear()
+    client.call(ask, opening, server.ip(), STREAK + 30, wrapped=True)
+
+    outcomes = [record["outcome"] for record in client.log.connections()]
+    assert outcomes[0] == "upgraded" and outcomes[-3:] == ["ordinary"] * 3
+    assert sum(status(client)["counters"][f"connects_{name}"]
+               for name in ("upgraded", "ordinary")) < len(outcomes) == STREAK + 30
+
+
+def test_a_server_that_turns_to_cookies_still_upgrades(net):
+    def ask_until_told(address):
+        ask(blocking, address, STREAK + 9)
+        tell()
+        ask(blocking, address, 300)
+
+    client, server = net.pair()
+    server.spawn(serve, wrapped=True).hear()
+    job = client.spawn(ask_until_told, server.ip(), wrapped=True)
+    server.config_path.write_text("cookie-threshold = 0")
+    job.hear()
+    server.daemon.send_signal(signal.SIGHUP)
+    job.result()
+
+    assert_upgraded(client, server, count=STREAK + 309)
