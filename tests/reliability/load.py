@@ -155,7 +155,8 @@ def polling(sock, server, request):
 def like_curl(sock, server, request):
     """Asks for its port at once, and waits in epoll."""
     sock.setblocking(False)
-    sock.connect_ex(server)
+    with contextlib.suppress(BlockingIOError):
+        sock.connect(server)
     sock.getsockname()
     with select.epoll() as epoll:
         epoll.register(sock, select.EPOLLOUT | select.EPOLLET)
