@@ -16,11 +16,19 @@ daemon.Daemon.favoured = True
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
     parser.addoption("--no-skips", action="store_true", help="fail any test that is skipped")
+    parser.addoption("--encrypted", action="store_true",
+                     help="run every program with INSPACE_ENCRYPT=require, and watch the wire")
+
+
+def pytest_configure(config):
+    Network.encrypted = config.getoption("encrypted")
 
 
 def pytest_collection_modifyitems(config, items):
     def wanted(item):
         if item.get_closest_marker("unsanitized") and build.SANITIZED:
+            return False
+        if item.get_closest_marker("unencrypted") and config.getoption("encrypted"):
             return False
         if item.get_closest_marker("kem") and not os.environ.get("TEST_KEM_LIBRARIES"):
             return False

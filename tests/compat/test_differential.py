@@ -55,6 +55,8 @@ def compare(hosts, *scenario):
     assert plain.returncode == 0 and plain.text, plain.error_text
     assert (upgraded.text + upgraded.error_text).splitlines() == plain.text.splitlines()
     assert upgraded.returncode == 0
+    if Network.encrypted:
+        hosts["upgraded"].sealed_wire.check()
 
 
 @pytest.mark.parametrize("scenario", [name for module in MODULES for name in scenarios(module)])

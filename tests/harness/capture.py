@@ -18,13 +18,15 @@ PACKET_MAX = 1 << 17
 
 
 def packet_socket(host, interface, kind):
+    """With no interface, it hears them all."""
     with host.entered():
-        tap = socket.socket(socket.AF_PACKET, kind, 0)
+        tap = socket.socket(socket.AF_PACKET, kind, 0 if interface else socket.htons(ETH_P_ALL))
     try:
         tap.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20)
     except PermissionError:
         tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 20)
-    tap.bind((interface, ETH_P_ALL))
+    if interface:
+        tap.bind((interface, ETH_P_ALL))
     return tap
 
 

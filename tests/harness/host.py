@@ -13,6 +13,7 @@ from .namespace import Namespace
 from .peer import RawPeer
 from .process import Process
 from .remote import Job
+from .sealed import SealedWire
 from .wait import TIMEOUT, wait_until
 
 NOBODY = 65534
@@ -25,7 +26,7 @@ class Host:
         self.entered = self.namespace.entered
         self.processes = []
         self.interfaces = []
-        self.daemon = None
+        self.daemon = self.sealed_wire = None
         self._serial = itertools.count(1)
 
         self.directory = network.directory / name
@@ -97,6 +98,9 @@ class Host:
             "PATH": os.environ["PATH"], "HOME": self.directory, "LANG": "C.UTF-8",
             "INSPACE_SOCKET": self.socket_path, "INSPACE_LOG": self.log.path,
         }
+        if wrapped and self.network.encrypted and self.daemon and not self.sealed_wire:
+            self.daemon.wait_ready()  # its self-test is not encrypted
+            self.sealed_wire = self.network.enter(SealedWire(self))
         if wrapped:
             variables["LD_PRELOAD"] = self.network.library
         variables |= self.network.variables | (env or {})

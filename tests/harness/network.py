@@ -60,9 +60,12 @@ class Network:
     """
 
     open_networks = []
+    encrypted = False  # by --encrypted: every program requires it, and SealedWire watches
 
     def __init__(self, patient=False):
         self.variables = {"INSPACE_PREFER": "space"} if patient else {}
+        if self.encrypted:
+            self.variables["INSPACE_ENCRYPT"] = "require"
         self._stack = contextlib.ExitStack()
         self.defer = self._stack.callback
         self.hosts = []

@@ -13,10 +13,12 @@ import threading
 import time
 
 UPGRADED = False  # which of the two runs this is
+ENCRYPTED = "INSPACE_ENCRYPT" in os.environ  # in both, so that they take the same steps
 PATIENCE = 20  # seconds to wait for something that must happen
 MOMENT = 0.05  # seconds to wait for something that must not
 
 SOL_INSPACE, INSPACE_INFO, STATE_UPGRADED, FRAMED_BOTH_WAYS = 0x4953, 1, 3, 3
+FLAG_ENCRYPTED, FLAG_POST_QUANTUM = 4, 8
 SIOCATMARK, SIOCOUTQ = 0x8905, termios.TIOCOUTQ
 EVENTS = {"IN": select.POLLIN, "PRI": select.POLLPRI, "OUT": select.POLLOUT,
           "ERR": select.POLLERR, "HUP": select.POLLHUP, "NVAL": select.POLLNVAL,
@@ -83,7 +85,8 @@ def prove(*sockets):
     for sock in sockets if UPGRADED else ():
         state, flags, reason = struct.unpack("II32s",
                                              sock.getsockopt(SOL_INSPACE, INSPACE_INFO, 40))
-        assert (state, flags) == (STATE_UPGRADED, FRAMED_BOTH_WAYS), (state, flags, reason)
+        expected = STATE_UPGRADED, FRAMED_BOTH_WAYS | (FLAG_ENCRYPTED if ENCRYPTED else 0)
+        assert (state, flags & ~FLAG_POST_QUANTUM) == expected, (state, flags, reason)
 
 
 def listener(address="127.0.0.1", options=(), backlog=64):
