@@ -42,11 +42,13 @@ static int open_regular(int directory, const char *name)
 static bool read_arena(struct shared_arena *arena, int directory, const char *name)
 {
     int fd = open_regular(directory, name);
-    bool whole = fd >= 0 && pread(fd, arena, sizeof *arena, 0) == sizeof *arena;
+    ssize_t size = fd < 0 ? -1 : pread(fd, arena, shared_arena_size(SHARED_SLOTS), 0);
 
     if (fd >= 0)
         close(fd);
-    return whole && arena->magic == SHARED_MAGIC;
+    return size >= (ssize_t)sizeof *arena && arena->head.magic == SHARED_MAGIC &&
+           arena->head.slot_count <= SHARED_SLOTS &&
+           (size_t)size >= shared_arena_size(arena->head.slot_count);
 }
 
 /* Another program wrote this, so it may hold any value. */
@@ -75,14 +77,15 @@ static void describe(struct connection *connection, const struct shared_socket *
     }
 }
 
-static void describe_all(GHashTable *by_cookie, const struct shared_arena *arena)
+static void describe_all(GHashTable *by_cookie, struct shared_arena *arena)
 {
-    for (size_t i = 0; i < SHARED_SLOTS; i++) {
+    for (size_t i = 0; i < arena->head.slot_count; i++) {
         const struct shared_socket *slot = &arena->slots[i];
         struct connection *connection = g_hash_table_lookup(by_cookie, &slot->ends.cookie);
 
         if (connection && slot->status.phase != PHASE_FREE)
-            describe(connection, slot, &arena->encryption[i].session);
+            describe(connection, slot,
+                     &shared_encryption_at(arena, arena->head.slot_count, i)->session);
     }
 }
 
@@ -182,18 +185,20 @@ GPtrArray *wrapped_sockets_find(void)
 {
     g_autoptr(GHashTable) sockets = tcp_sockets_by_inode();
     g_autoptr(DIR) processes = sockets ? opendir("/proc") : NULL;
-    static struct shared_arena arena;
 
     if (!processes)
         return NULL;
 
     g_autoptr(GHashTable) found = g_hash_table_new(g_int_hash, g_int_equal);
+    struct shared_arena *arena =
+        g_aligned_alloc(1, shared_arena_size(SHARED_SLOTS), _Alignof(struct shared_arena));
     struct search search = {sockets, found, g_ptr_array_new_with_free_func(connection_free),
-                            &arena};
+                            arena};
 
     for (const struct dirent *file; (file = readdir(processes));) {
         if (g_ascii_isdigit(file->d_name[0]))
             visit(&search, (int)strtol(file->d_name, NULL, 10));
     }
+    g_aligned_free(arena);
     return search.connections;
 }

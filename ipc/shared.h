@@ -16,7 +16,7 @@
 #include <pthread.h>
 
 #define SHARED_NAME "inspace"
-#define SHARED_MAGIC 0x3365636170736E69ULL /* changes with the layout */
+#define SHARED_MAGIC 0x3465636170736E69ULL /* changes with the layout */
 
 enum phase {
     PHASE_FREE,
@@ -157,6 +157,7 @@ struct shared_socket {
     struct shared_flags flags;                 /* state/choices */
     struct shared_local_options local_options; /* state/choices */
     _Atomic uint32_t relays; /* stream/relayed: a bit for each of the arena's that carries it */
+    _Atomic bool moved;      /* state/move: this is only a stale copy */
     _Atomic bool stored;     /* state/store: the store has been written */
     _Atomic bool ended; /* stream/fault: by shutdown or an error, so an early end is no fault */
     uint8_t urgent;     /* stream/urgent: enum urgent_flag */
@@ -267,9 +268,27 @@ enum {
     SHARED_RELAYS = 32,
 };
 
-struct shared_arena {
+struct shared_head {
     uint64_t magic;
-    struct shared_relay relays[SHARED_RELAYS];
-    struct shared_socket slots[SHARED_SLOTS];
-    struct shared_encryption encryption[SHARED_SLOTS];
+    uint64_t slot_count; /* SHARED_SLOTS, or 1 in a single arena */
 };
+
+struct shared_arena {
+    struct shared_head head;
+    _Atomic uint32_t holders; /* these two as in preload/state/move.h */
+    pthread_mutex_t mailbox_lock;
+    struct shared_relay relays[SHARED_RELAYS];
+    struct shared_socket slots[]; /* and then as many of struct shared_encryption */
+};
+
+static inline size_t shared_arena_size(size_t slot_count)
+{
+    return sizeof(struct shared_arena) +
+           slot_count * (sizeof(struct shared_socket) + sizeof(struct shared_encryption));
+}
+
+static inline struct shared_encryption *shared_encryption_at(struct shared_arena *arena,
+                                                             size_t slot_count, size_t slot)
+{
+    return (struct shared_encryption *)(arena->slots + slot_count) + slot;
+}

@@ -6,6 +6,7 @@
 #include "preload/calls/close.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
+#include "preload/share/environment.h"
 #include "preload/share/inherit.h"
 #include "preload/share/self.h"
 #include "preload/state/config.h"
@@ -18,6 +19,7 @@ void library_forking(void)
 {
     process_lock();
     process_forking();
+    arenas_expose();
 }
 
 static void in_child(void)
@@ -56,6 +58,7 @@ static void start(void)
     process_begin();
     self_locate();
     config_load(self_is_guest());
+    environment_remember();
     timers_set_handler(on_timer);
     log_open(settings.log);
     if (settings_forbid_fallback(&settings))

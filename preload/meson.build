@@ -7,10 +7,10 @@ subdir('state')
 subdir('stream')
 subdir('open')
 subdir('ready')
+subdir('relay')
 subdir('share')
 subdir('calls')
 subdir('entry')
-subdir('relay')
 
 preload_arguments = [
   # Both make libc's headers rename or inline the very functions that we define.

@@ -1,4 +1,5 @@
 preload_sources += files(
+  'limit.c',
   'loaded.c',
   'lock.c',
   'memory.c',

@@ -1,5 +1,6 @@
 #include "preload/base/message.h"
 
+#include "preload/base/limit.h"
 #include "preload/base/real.h"
 
 #include <string.h>
@@ -20,7 +21,14 @@ long message_send(int fd, const struct message *message)
                             .msg_controllen = size > 0 ? CMSG_SPACE(size) : 0};
 
     memcpy(CMSG_DATA(&rights.header), message->descriptors, size);
-    return kernel(sendmsg, fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL);
+
+    long result = kernel(sendmsg, fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL);
+    struct rlimit limit;
+    if (result == -ETOOMANYREFS && limit_lift(&limit)) {
+        result = kernel(sendmsg, fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL);
+        limit_restore(&limit);
+    }
+    return result;
 }
 
 long message_receive(int fd, struct message *message, int flags)
@@ -33,7 +41,7 @@ long message_receive(int fd, struct message *message, int flags)
     long size = kernel(recvmsg, fd, &header, flags | MSG_DONTWAIT);
 
     memset(message->descriptors, -1, sizeof message->descriptors);
-    if (size > 0 && rights.header.cmsg_type == SCM_RIGHTS)
+    if (size >= 0 && rights.header.cmsg_type == SCM_RIGHTS)
         memcpy(message->descriptors, CMSG_DATA(&rights.header),
                rights.header.cmsg_len - CMSG_LEN(0));
     return size;

@@ -1,8 +1,11 @@
 /* libc's ways to start a program call each other directly, so each needs an entry point. */
-#include "preload/base/scan.h"
 #include "preload/entry/entry.h"
 #include "preload/library.h"
+#include "preload/share/inherit.h"
 #include "preload/share/launch.h"
+#include "preload/share/shell.h"
+#include "preload/share/stray.h"
+#include "preload/state/descriptor.h"
 
 #include <alloca.h>
 #include <stdarg.h>
@@ -10,24 +13,54 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+#include <wordexp.h>
 
-static int execute(const char *path, bool searches, char *const *arguments,
-                   char *const *environment)
+#ifndef AT_EXECVE_CHECK
+#define AT_EXECVE_CHECK 0x10000
+#endif
+
+#define SPAWN_PARAMETERS                                                                           \
+    int *child, const char *path, const posix_spawn_file_actions_t *actions,                       \
+        const posix_spawnattr_t *attributes, char *const arguments[], char *const environment[]
+
+/* Older headers lack these. */
+EXPORT int pidfd_spawn(SPAWN_PARAMETERS);
+EXPORT int pidfd_spawnp(SPAWN_PARAMETERS);
+EXPORT int pidfd_getfd(int pidfd, int target, unsigned flags);
+
+static int start_by_path(const struct launch *call)
 {
-    return launch(&(struct launch){
-        .path = path, .searches = searches, .arguments = arguments, .environment = environment});
+    return (int)CAUGHT((call->searches ? REAL(execvpe) : REAL(execve))(
+        call->program.path, call->arguments, call->environment));
+}
+
+static int start_at(const struct launch *call)
+{
+    return (int)kernel(execveat, call->program.directory, call->program.path, call->arguments,
+                       call->environment, call->program.flags);
+}
+
+static int execute(int (*start)(const struct launch *), struct program program, bool searches,
+                   char *const *arguments, char *const *environment)
+{
+    library_start();
+    return (int)to_libc(launch(&(struct launch){.start = start,
+                                                .program = program,
+                                                .searches = searches,
+                                                .arguments = arguments,
+                                                .environment = environment}));
 }
 
 EXPORT int execve(const char *path, char *const arguments[], char *const environment[])
 {
-    return OR_PASS(execute(path, false, arguments, environment),
-                   REAL(execve)(path, arguments, environment));
+    return execute(start_by_path, (struct program){AT_FDCWD, path, 0}, false, arguments,
+                   environment);
 }
 
 EXPORT int execvpe(const char *name, char *const arguments[], char *const environment[])
 {
-    return OR_PASS(execute(name, true, arguments, environment),
-                   REAL(execvpe)(name, arguments, environment));
+    return execute(start_by_path, (struct program){AT_FDCWD, name, 0}, true, arguments,
+                   environment);
 }
 
 EXPORT int execv(const char *path, char *const arguments[])
@@ -40,37 +73,24 @@ EXPORT int execvp(const char *name, char *const arguments[])
     return execvpe(name, arguments, environ);
 }
 
-/* By its path under /proc, which the relay too can use while the descriptor is open. */
-static int execute_at(int directory, const char *path, char *const *arguments,
-                      char *const *environment)
-{
-    char whole[DESCRIPTOR_PATH_SIZE + PATH_MAX];
-
-    if (!path || path[0] == '/' || directory == AT_FDCWD || strlen(path) >= PATH_MAX)
-        return execute(path, false, arguments, environment);
-
-    int copy = (int)kernel(fcntl, directory, F_DUPFD, STDERR_FILENO + 1);
-    if (copy < 0)
-        return copy;
-    stpcpy(stpcpy(descriptor_path(whole, copy), path[0] ? "/" : ""), path);
-
-    int result = execute(whole, false, arguments, environment);
-    kernel(close, copy);
-    return result;
-}
-
 EXPORT int execveat(int directory, const char *path, char *const arguments[],
                     char *const environment[], int flags)
 {
-    return OR_PASS(
-        execute_at(directory, path, arguments, environment),
-        (int)REAL(syscall)(SYS_execveat, directory, path, arguments, environment, flags));
+    /* It asks whether the file may be executed, and starts nothing. */
+    if (flags & AT_EXECVE_CHECK)
+        return (int)to_libc(kernel(execveat, directory, path, arguments, environment, flags));
+    return execute(start_at, (struct program){directory, path, flags}, false, arguments,
+                   environment);
 }
 
 EXPORT int fexecve(int fd, char *const arguments[], char *const environment[])
 {
-    return OR_PASS(fd < 0 ? PASS : execute_at(fd, "", arguments, environment),
-                   REAL(fexecve)(fd, arguments, environment));
+    /* libc's header says that this cannot be NULL, and libc checks all the same. */
+    char *const *volatile given = arguments;
+
+    if (fd < 0 || !given || !environment)
+        return (int)to_libc(-EINVAL);
+    return execveat(fd, "", arguments, environment, AT_EMPTY_PATH);
 }
 
 static int execute_list(int (*run)(const char *, char *const *, char *const *), const char *path,
@@ -105,20 +125,31 @@ DEFINE_LIST_FORM(execl, execve, false)
 DEFINE_LIST_FORM(execle, execve, true)
 DEFINE_LIST_FORM(execlp, execvpe, false)
 
-#define DEFINE_SPAWN(name, searches)                                                               \
-    EXPORT int name(pid_t *pid, const char *path, const posix_spawn_file_actions_t *actions,       \
-                    const posix_spawnattr_t *attributes, char *const arguments[],                  \
-                    char *const environment[])                                                     \
+/* A libc that lacks the pidfd forms gives ENOSYS, as one that has them does on an old kernel. */
+#define DEFINE_SPAWNS(name)                                                                        \
+    static int start_by_##name(const struct launch *call)                                          \
     {                                                                                              \
-        int result = launch(&(struct launch){path, searches, arguments, environment, true, pid,    \
-                                             actions, attributes});                                \
+        int error = (call->searches ? REAL(name##p) : REAL(name))(                                 \
+            call->child, call->program.path, call->actions, call->attributes, call->arguments,     \
+            call->environment);                                                                    \
                                                                                                    \
-        return result == PASS ? REAL(name)(pid, path, actions, attributes, arguments, environment) \
-                              : -result;                                                           \
+        return error < 0 ? -ENOSYS : -error;                                                       \
+    }                                                                                              \
+    DEFINE_SPAWN(name, start_by_##name, false)                                                     \
+    DEFINE_SPAWN(name##p, start_by_##name, true)
+
+#define DEFINE_SPAWN(name, start, searches)                                                        \
+    EXPORT int name(SPAWN_PARAMETERS)                                                              \
+    {                                                                                              \
+        struct program program = {AT_FDCWD, path, 0};                                              \
+                                                                                                   \
+        library_start();                                                                           \
+        return -launch(&(struct launch){start, program, searches, arguments, environment, true,    \
+                                        child, actions, attributes});                              \
     }
 
-DEFINE_SPAWN(posix_spawn, false)
-DEFINE_SPAWN(posix_spawnp, true)
+DEFINE_SPAWNS(posix_spawn)
+DEFINE_SPAWNS(pidfd_spawn)
 
 EXPORT int system(const char *command)
 {
@@ -139,6 +170,30 @@ EXPORT FILE *popen(const char *command, const char *mode)
 
     shell_launch_end(&shell);
     return pipe;
+}
+
+/* Its commands cannot be rewritten, so they get the list and the environment as it is. */
+EXPORT int wordexp(const char *words, wordexp_t *result, int flags)
+{
+    struct shell_launch shell;
+    bool runs = !(flags & WRDE_NOCMD) && (strchr(words, '`') || strstr(words, "$("));
+    bool safe = shell_launch_begin(&shell, runs ? words : NULL) == 0 && !shell.rewritten;
+    int error = REAL(wordexp)(words, result, safe ? flags : flags | WRDE_NOCMD);
+
+    shell_launch_end(&shell);
+    return error;
+}
+
+int pidfd_getfd(int pidfd, int target, unsigned flags)
+{
+    int fd = (int)kernel(pidfd_getfd, pidfd, target, flags);
+
+    if (fd >= 0) {
+        library_start();
+        descriptor_forget(fd);
+        inherit_unannounced(fd, pidfd_process(pidfd), false);
+    }
+    return (int)to_libc(fd);
 }
 
 /* The fork that runs no handlers. */

@@ -38,7 +38,7 @@ static void give_up_listener(struct sock *sock, int fd)
 
 static void relay_connection(struct sock *sock, int fd)
 {
-    int proxy = proxy_make(sock, fd);
+    int proxy = proxy_make(sock, fd, "passed");
 
     if (proxy >= 0)
         kernel(fcntl, proxy, F_SETFL, sock->shared->flags.nonblocking ? O_NONBLOCK : 0);

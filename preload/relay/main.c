@@ -5,19 +5,18 @@
  * that it has inherited, puts the relay's socket pair on that connection's descriptors, and then
  * executes the program. With RELAY_ARGUMENT, it is itself the relay behind a proxy.
  */
-#include "preload/base/scan.h"
-#include "preload/relay/relay.h"
+#include "preload/base/real.h"
+#include "preload/relay/process.h"
 #include "preload/share/inherit.h"
 #include "preload/share/proxy.h"
 #include "preload/share/rights.h"
-#include "preload/share/transfer.h"
+#include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/log.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,46 +24,10 @@
 #include <unistd.h>
 
 enum {
-    PROXY_GRACE_MS = 1000,
     STATUS_USAGE = 2,
     STATUS_CANNOT_EXECUTE = 126,
     STATUS_NOT_FOUND = 127,
 };
-
-static void close_unless_needed(void *context, int fd)
-{
-    const struct relay *relay = context;
-
-    if (fd == relay->connection || fd == relay->near || fd == relay->far ||
-        fd == private_fd(&relay->sock->arena->file))
-        return;
-    descriptor_forget(fd);
-    close(fd);
-}
-
-static _Noreturn void serve(struct relay *relay)
-{
-    sigset_t none;
-
-    setsid();
-    sigemptyset(&none);
-    sigprocmask(SIG_SETMASK, &none, NULL);
-    log_open("");
-    scan_descriptors(close_unless_needed, relay);
-    relay->sock->is_relay = true;
-    relay_run(relay);
-    _exit(EXIT_SUCCESS);
-}
-
-static int serve_proxy(void)
-{
-    struct relay relay = {.near = STDIN_FILENO, .grace_ms = PROXY_GRACE_MS};
-
-    relay.sock = transfer_receive(relay.near, &relay.connection, &relay.far);
-    if (relay.sock)
-        serve(&relay);
-    return EXIT_FAILURE;
-}
 
 /* As an orphan, since the program does not expect a child. Returns 0 or an errno. */
 static int fork_relay(struct relay *relay)
@@ -73,7 +36,7 @@ static int fork_relay(struct relay *relay)
     pid_t child = fork();
 
     if (child == 0 && fork() == 0)
-        serve(relay);
+        relay_become(relay);
     if (child == 0)
         _exit(EXIT_SUCCESS);
     if (child > 0)
@@ -109,32 +72,40 @@ static int start_relay(struct relay *relay, int fd)
     return -error;
 }
 
-static void hand_to_relay(struct sock *sock, int fd)
+static void let_go(struct sock *sock, bool disable)
 {
-    struct relay relay = {.sock = sock};
-    int result = start_relay(&relay, fd);
-
-    log_event("relay", sock->shared, "cause", result < 0 ? "refused" : "exec");
-    for (int each = table_next(0); each >= 0; each = table_next(each + 1)) {
-        if (table_get(each) != &sock->object)
-            continue;
+    for (int each; (each = sock->object.fd) >= 0;) {
         descriptor_forget(each);
-        if (result < 0)
+        if (disable)
             descriptor_disable(each);
     }
 }
 
-static int execute(const char *program, char **arguments)
+static void hand_over(struct sock *sock, int fd)
+{
+    /* The program would accept plain connections. */
+    if (sock_phase(sock) == PHASE_LISTENING && choices_require_encryption(&sock->shared->choices)) {
+        log_event("relay", sock->shared, "cause", "refused");
+        let_go(sock, true);
+    } else if (sock_hand_over(sock, fd)) {
+        int result = start_relay(&(struct relay){.sock = sock}, fd);
+
+        log_event("relay", sock->shared, "cause", result < 0 ? "refused" : "exec");
+        let_go(sock, result < 0);
+    }
+}
+
+static int execute(const struct program *program, char **arguments)
 {
     char **end = environ;
 
     for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
         struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
 
-        if (sock && sock_hand_over(sock, fd))
-            hand_to_relay(sock, fd);
-        if (sock)
+        if (sock) {
+            hand_over(sock, fd);
             sock_release(sock);
+        }
     }
 
     /* The empty LD_PRELOAD that was added for us. */
@@ -142,19 +113,19 @@ static int execute(const char *program, char **arguments)
         end++;
     if (end > environ)
         end[-1] = NULL;
-    execv(program, arguments);
 
-    int error = errno;
+    int error = -(int)kernel(execveat, program->directory, program->path, arguments, environ,
+                             program->flags);
     fprintf(stderr, "inspace-relay: cannot run the program: %s\n", strerror(error));
     return error == ENOENT ? STATUS_NOT_FOUND : STATUS_CANNOT_EXECUTE;
 }
 
 int main(int count, char **arguments)
 {
-    if (*inherited_program())
+    if (inherited_program())
         return execute(inherited_program(), arguments);
     if (count == 2 && strcmp(arguments[1], RELAY_ARGUMENT) == 0)
-        return serve_proxy();
+        relay_become_for_transfer(STDIN_FILENO);
     fputs("inspace-relay: this is for libinspace.so to start; see inspace(7)\n", stderr);
     return STATUS_USAGE;
 }

@@ -1,6 +1,8 @@
-relay_sources = files(
+preload_sources += files(
   'input.c',
-  'main.c',
   'output.c',
+  'process.c',
   'relay.c',
+  'transfer.c',
 )
+relay_sources = files('main.c')

@@ -7,13 +7,10 @@
 #include "preload/base/message.h"
 #include "preload/base/sys.h"
 #include "preload/relay/relay.h"
-#include "preload/share/transfer.h"
+#include "preload/relay/transfer.h"
 #include "preload/stream/send.h"
 #include "preload/stream/sender.h"
 
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 static uint8_t buffer[64 * 1024];
@@ -66,41 +63,13 @@ static bool pass_on(struct relay *relay, size_t size)
     return sent == (ssize_t)size;
 }
 
-static pid_t parent_of(pid_t pid)
-{
-    char text[512] = "";
-
-    snprintf(text, sizeof text, "/proc/%d/stat", pid);
-
-    FILE *file = fopen(text, "re");
-    if (!file)
-        return -1;
-    text[fread(text, 1, sizeof text - 1, file)] = '\0';
-    fclose(file);
-
-    const char *after_name = strrchr(text, ')');
-    return after_name ? (pid_t)strtol(after_name + strlen(") S "), NULL, 10) : -1;
-}
-
-/* A transfer opens the sender's whole arena, so other users get none, except its workers. */
-static bool may_claim(const struct relay *relay, int channel)
-{
-    struct ucred sender;
-    struct ucred claimer;
-    socklen_t size = sizeof sender;
-
-    if (getsockopt(relay->near, SOL_SOCKET, SO_PEERCRED, &sender, &size) < 0 ||
-        getsockopt(channel, SOL_SOCKET, SO_PEERCRED, &claimer, &size) < 0)
-        return false;
-    return claimer.uid == 0 || claimer.uid == sender.uid || parent_of(claimer.pid) == sender.pid;
-}
-
 static void answer_claim(struct relay *relay, int channel)
 {
     struct message claim = {.pieces = {{buffer, 1}}, .count = 1};
 
     message_receive(channel, &claim, 0);
-    if (claim.descriptors[0] >= 0 && may_claim(relay, channel)) {
+    /* Any other arena has more in it than this connection. */
+    if (claim.descriptors[0] >= 0 && relay->sock->arena->kind == ARENA_SINGLE) {
         pthread_mutex_lock(&relay->lock);
         relay_withdraw(relay, claim.descriptors[0]);
         pthread_mutex_unlock(&relay->lock);

@@ -66,7 +66,10 @@ static int begin(struct relay *relay, int epoll)
     if (!watch(epoll, relay->connection) || !watch(epoll, relay->near) ||
         ioctl(relay->far, FIONBIO, &nonblocking) < 0 || send(relay->far, "", 1, MSG_NOSIGNAL) < 0)
         return errno;
-    relay->shared = relayed_begin(relay->sock);
+    /* The lock keeps its state from moving just now (state/move.h). */
+    receiver_lock(relay->sock, relay->connection);
+    relay->shared = relay->sock->shared->moved ? NULL : relayed_begin(relay->sock);
+    sock_unlock(relay->sock, LOCK_RECEIVER);
     if (!relay->shared)
         return ETOOMANYREFS;
 

@@ -1,8 +1,12 @@
 #include "preload/share/actions.h"
 
 #include "preload/base/memory.h"
+#include "preload/base/process.h"
+#include "preload/base/real.h"
+#include "preload/base/scan.h"
+#include "preload/base/table.h"
 
-#include <errno.h>
+#include <fcntl.h>
 #include <string.h>
 
 /* glibc has no way to read a list back, so this mirrors its struct __spawn_action. */
@@ -20,7 +24,14 @@ struct action {
     void *rest[2];
 };
 
+struct tracing {
+    const posix_spawn_file_actions_t *actions;
+    inheritance_visitor *visit;
+    void *context;
+};
+
 struct sparing {
+    size_t gifts;
     int highest;
     bool *spared; /* for each number up to that */
     struct action *out;
@@ -60,23 +71,58 @@ bool actions_change_directory(const posix_spawn_file_actions_t *actions)
     return false;
 }
 
-void actions_add_sources(const posix_spawn_file_actions_t *actions, struct exec_list *list)
+/* Follows `target` back through the actions. A dup2 on the way clears close-on-exec. */
+static void trace(void *context, int target)
 {
-    for (int i = 0; i < count(actions); i++)
-        if (first(actions)[i].what == DO_DUP2)
-            exec_list_add(list, first(actions)[i].fd);
+    const struct tracing *tracing = context;
+    bool duplicated = false;
+    int fd = target;
+
+    for (int i = count(tracing->actions); i-- > 0;) {
+        const struct action *action = first(tracing->actions) + i;
+
+        if (action->what == DO_DUP2 && action->target == fd) {
+            fd = action->fd;
+            duplicated = true;
+        } else if (((action->what == DO_CLOSE || action->what == DO_OPEN) && action->fd == fd) ||
+                   (action->what == DO_CLOSEFROM && action->fd <= fd)) {
+            return;
+        }
+    }
+    if (duplicated || kernel(fcntl, fd, F_GETFD) == 0)
+        tracing->visit(tracing->context, fd, target);
 }
 
-static void note_highest(void *context, int fd)
+void actions_each_inherited(const posix_spawn_file_actions_t *actions, bool everything,
+                            inheritance_visitor *visit, void *context)
+{
+    struct tracing tracing = {actions, visit, context};
+
+    /* The child of vfork has been moving descriptors without telling the table. */
+    if (everything || process_is_vfork_child())
+        scan_descriptors(trace, &tracing);
+    else
+        for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1))
+            if (table_intercepts(fd))
+                trace(&tracing, fd);
+    for (int i = 0; i < count(actions); i++)
+        if (first(actions)[i].what == DO_DUP2)
+            trace(&tracing, first(actions)[i].target);
+}
+
+static void measure(void *context, int source, int target)
 {
     struct sparing *sparing = context;
 
-    sparing->highest = fd > sparing->highest ? fd : sparing->highest;
+    (void)target;
+    sparing->gifts++;
+    sparing->highest = source > sparing->highest ? source : sparing->highest;
 }
 
-static void note_spared(void *context, int fd)
+static void note_spared(void *context, int source, int target)
 {
-    ((struct sparing *)context)->spared[fd] = true;
+    (void)target;
+    ((struct sparing *)context)->spared[source] = true;
 }
 
 static void put(struct sparing *sparing, struct action action)
@@ -85,13 +131,19 @@ static void put(struct sparing *sparing, struct action action)
         sparing->out[sparing->count++] = action;
 }
 
-int actions_spare(const posix_spawn_file_actions_t *actions, const struct exec_list *list,
-                  posix_spawn_file_actions_t *out)
+static void give(void *context, int source, int target)
+{
+    put(context, (struct action){.what = DO_DUP2, .fd = source, .target = target});
+}
+
+int actions_extend(const posix_spawn_file_actions_t *actions, struct gifts gifts,
+                   posix_spawn_file_actions_t *out)
 {
     struct sparing sparing = {0};
-    size_t room = (size_t)count(actions);
 
-    exec_list_each(list, note_highest, &sparing);
+    gifts.each(gifts.owner, measure, &sparing);
+
+    size_t room = (size_t)count(actions) + sparing.gifts;
     size_t numbers = (size_t)sparing.highest + 1;
     for (int i = 0; i < count(actions); i++)
         room += first(actions)[i].what == DO_CLOSEFROM ? numbers : 0;
@@ -100,7 +152,7 @@ int actions_spare(const posix_spawn_file_actions_t *actions, const struct exec_l
     if (!sparing.out)
         return -ENOMEM;
     sparing.spared = memset(sparing.out + room, false, numbers);
-    exec_list_each(list, note_spared, &sparing);
+    gifts.each(gifts.owner, note_spared, &sparing);
 
     for (int i = 0; i < count(actions); i++) {
         struct action action = first(actions)[i];
@@ -109,12 +161,13 @@ int actions_spare(const posix_spawn_file_actions_t *actions, const struct exec_l
             put(&sparing, (struct action){.what = DO_CLOSE, .fd = action.fd});
         put(&sparing, action);
     }
+    gifts.each(gifts.owner, give, &sparing);
     *out = (posix_spawn_file_actions_t){
         .__allocated = sparing.count, .__used = sparing.count, .__actions = (void *)sparing.out};
     return 0;
 }
 
-void actions_free(posix_spawn_file_actions_t *spared)
+void actions_free(posix_spawn_file_actions_t *extended)
 {
-    scratch_give(spared->__actions);
+    scratch_give(extended->__actions);
 }

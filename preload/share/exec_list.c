@@ -2,27 +2,30 @@
 
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
-#include "preload/base/scan.h"
 #include "preload/base/sys.h"
+#include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
+#include "preload/state/move.h"
+#include "preload/stream/encryption.h"
 
 #include <string.h>
 #include <sys/mman.h>
 
-struct exec_list exec_list_begin(int floor)
+struct exec_list exec_list_begin(int floor, bool spawns)
 {
     static _Atomic unsigned serial;
 
-    return (struct exec_list){.fd = -1, .floor = floor, .serial = ++serial};
+    return (struct exec_list){.fd = -1, .floor = floor, .directory = -1, .serial = ++serial, .spawns = spawns};
 }
 
 static int inheritable_copy(struct exec_list *list, int fd)
 {
-    int copy = (int)kernel(fcntl, fd, F_DUPFD, list->floor);
+    int command = list->spawns ? F_DUPFD_CLOEXEC : F_DUPFD;
+    int copy = (int)kernel(fcntl, fd, command, list->floor);
 
     if (copy < 0 && fd >= 0)
-        copy = (int)kernel(fcntl, fd, F_DUPFD, 3);
+        copy = (int)kernel(fcntl, fd, command, 3);
     if (copy < 0 && fd >= 0)
         list->error = copy;
     return copy < 0 ? -1 : copy;
@@ -42,7 +45,7 @@ int passed_fd(struct passed_file file)
 
 static size_t entry_offset(size_t index)
 {
-    return sizeof(struct exec_list_file) + index * sizeof(struct exec_list_entry);
+    return sizeof(struct exec_list_file) + sizeof(struct exec_list_program) + index * sizeof(struct exec_list_entry);
 }
 
 static void write_at(struct exec_list *list, const void *data, size_t size, size_t offset)
@@ -69,26 +72,38 @@ static void add_entry(struct exec_list *list, struct sock *sock)
         create_file(list);
 
     /* Blank at first, so that a failure leaves no descriptor unrecorded. */
-    struct exec_list_entry entry = {sock->shared->ends.cookie,
-                                    arena_slot(sock->arena, sock->shared),
-                                    {0, -1},
-                                    {0, -1},
-                                    {0, -1}};
+    struct passed_file none = {0, -1};
+    struct exec_list_entry entry = {
+        .cookie = sock->shared->ends.cookie,
+        .slot = arena_slot(sock->arena, sock->shared),
+        .arena = none,
+        .companion = none,
+        .request = none,
+        .mailbox = none,
+    };
     if (!list->error)
         write_at(list, &entry, sizeof entry, entry_offset(list->count));
     if (list->error)
         return;
 
-    if (list->last_arena != sock->arena)
+    if (list->last_arena != sock->arena) {
         list->last_arena_file = pass(list, &sock->arena->file);
+        list->last_mailbox = pass(list, &sock->arena->mailbox);
+    }
     list->last_arena = sock->arena;
     entry.arena = list->last_arena_file;
+    entry.mailbox = list->last_mailbox;
     entry.companion = pass(list, &sock->companion);
     entry.request = pass(list, &sock->request);
-    write_at(list, &entry, sizeof entry, entry_offset(list->count++));
+    sock->arena->exposed = true;
     sock_export(sock);
+    sock_expect_holder(sock);
+    entry.has_keys = encryption_export(sock, &entry.keys);
+    write_at(list, &entry, sizeof entry, entry_offset(list->count++));
+    explicit_bzero(&entry.keys, sizeof entry.keys);
     sock->exec_list_serial = list->serial;
-    list->has_connections |= sock_phase(sock) != PHASE_LISTENING;
+    list->needs_library |=
+        sock_phase(sock) != PHASE_LISTENING || choices_require_encryption(&sock->shared->choices);
 }
 
 static struct sock *intercepted_at(int fd)
@@ -96,7 +111,6 @@ static struct sock *intercepted_at(int fd)
     return table_intercepts(fd) ? (struct sock *)table_get(fd) : NULL;
 }
 
-/* The child of vfork has been moving descriptors without telling the table. */
 static struct sock *identify(int fd)
 {
     uint64_t cookie = socket_cookie(fd);
@@ -112,8 +126,21 @@ static struct sock *identify(int fd)
     return NULL;
 }
 
-void exec_list_add(struct exec_list *list, int fd)
+struct sock *sock_identify(int fd)
 {
+    process_lock();
+    struct sock *sock = identify(fd);
+    if (sock)
+        sock_retain(sock);
+    process_unlock();
+    return sock;
+}
+
+static void add(void *context, int fd, int target)
+{
+    struct exec_list *list = context;
+
+    (void)target;
     process_lock();
     struct sock *sock = list->error ? NULL : identify(fd);
 
@@ -125,62 +152,76 @@ void exec_list_add(struct exec_list *list, int fd)
     process_unlock();
 }
 
-static void add_if_inheritable(void *list, int fd)
+void exec_list_add_inherited(struct exec_list *list, const posix_spawn_file_actions_t *actions)
 {
-    if (kernel(fcntl, fd, F_GETFD) == 0)
-        exec_list_add(list, fd);
+    actions_each_inherited(actions, false, add, list);
 }
 
-void exec_list_add_inheritable(struct exec_list *list)
+static void name_program(struct exec_list *list, const struct program *program)
 {
-    if (process_is_vfork_child()) {
-        scan_descriptors(add_if_inheritable, list);
-        return;
+    struct exec_list_program named = {program->directory, program->flags, true, false};
+
+    if (program->path[0] != '/' && kernel(fcntl, program->directory, F_GETFD) > 0) {
+        named.directory = list->directory = inheritable_copy(list, program->directory);
+        named.closes_directory = true;
     }
-    for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1))
-        if (table_intercepts(fd))
-            add_if_inheritable(list, fd);
+    write_at(list, program->path, strnlen(program->path, PATH_MAX - 1),
+             offsetof(struct exec_list_file, program));
+    write_at(list, &named, sizeof named, sizeof(struct exec_list_file));
 }
 
-int exec_list_seal(struct exec_list *list, const char *program)
+int exec_list_seal(struct exec_list *list, const struct program *program)
 {
     if (list->error)
         return list->error;
     write_at(list, &(uint64_t){EXEC_LIST_MAGIC}, sizeof(uint64_t), 0);
     if (program)
-        write_at(list, program, strnlen(program, PATH_MAX - 1),
-                 offsetof(struct exec_list_file, program));
+        name_program(list, program);
     return list->error ? list->error : (int)kernel(fcntl, list->fd, F_ADD_SEALS, EXEC_LIST_SEALS);
 }
 
-void exec_list_each(const struct exec_list *list, void (*visit)(void *context, int fd),
-                    void *context)
+/* The list's own comes last. */
+static void each_file(const void *owner, inheritance_visitor *visit, void *context)
 {
+    const struct exec_list *list = owner;
+    const long size = offsetof(struct exec_list_entry, keys);
     struct exec_list_entry entry;
     int64_t last_arena = -1;
 
     for (size_t i = 0; i < list->count; i++) {
-        if (kernel(pread64, list->fd, &entry, sizeof entry, entry_offset(i)) != sizeof entry)
+        if (kernel(pread64, list->fd, &entry, size, entry_offset(i)) != size)
             break;
 
-        const int64_t fds[] = {entry.arena.fd == last_arena ? -1 : entry.arena.fd,
+        bool seen = entry.arena.fd == last_arena;
+        const int64_t fds[] = {seen ? -1 : entry.arena.fd, seen ? -1 : entry.mailbox.fd,
                                entry.companion.fd, entry.request.fd};
         for (size_t j = 0; j < sizeof fds / sizeof *fds; j++)
             if (fds[j] >= 0)
-                visit(context, (int)fds[j]);
+                visit(context, (int)fds[j], (int)fds[j]);
         last_arena = entry.arena.fd;
     }
+    if (list->directory >= 0)
+        visit(context, list->directory, list->directory);
     if (list->fd >= 0)
-        visit(context, list->fd);
+        visit(context, list->fd, list->fd);
 }
 
-static void close_one(void *unused, int fd)
+struct gifts exec_list_as_gifts(const struct exec_list *list)
 {
-    (void)unused;
+    return (struct gifts){each_file, list};
+}
+
+static void close_one(void *unused, int fd, int target)
+{
+    (void)unused, (void)target;
     kernel(close, fd);
 }
 
-void exec_list_discard(void *list)
+void exec_list_discard(void *context)
 {
-    exec_list_each(list, close_one, NULL);
+    struct exec_list *list = context;
+
+    each_file(list, close_one, NULL);
+    list->fd = list->directory = -1;
+    list->count = 0;
 }

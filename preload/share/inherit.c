@@ -5,19 +5,25 @@
 #include "preload/base/scan.h"
 #include "preload/base/sys.h"
 #include "preload/open/listener.h"
+#include "preload/share/channel.h"
 #include "preload/share/exec_list.h"
+#include "preload/share/stray.h"
 #include "preload/state/choices.h"
 #include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
+#include "preload/state/mark.h"
+#include "preload/state/move.h"
 #include "preload/state/timer.h"
 #include "preload/state/tracking.h"
+#include "preload/stream/encryption.h"
 
 #include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/auxv.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -27,17 +33,83 @@ enum {
 };
 
 struct reading {
-    const struct exec_list_file *file;
+    const char *entries;
+    size_t entry_size;
     size_t count;
     size_t next;         /* entries and descriptors tend to come in the same order */
     struct sock **socks; /* for each entry */
 };
 
-static char program[PATH_MAX];
+static char program_path[PATH_MAX];
+static struct program program;
 
-const char *inherited_program(void)
+const struct program *inherited_program(void)
 {
-    return program;
+    return program.path ? &program : NULL;
+}
+
+static bool is_tcp(int fd)
+{
+    return socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP &&
+           socket_get(fd, SOL_SOCKET, SO_TYPE) == SOCK_STREAM;
+}
+
+static enum phase phase_of(int fd)
+{
+    uint8_t state = TCP_ESTABLISHED;
+
+    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
+    return state == TCP_LISTEN  ? PHASE_LISTENING
+           : state == TCP_CLOSE ? PHASE_FRESH
+                                : PHASE_ORDINARY;
+}
+
+/* Who dialled is not known. So either end's port may be the one in a list, and is enough there. */
+static bool is_exempt(const struct endpoint *peer, const struct endpoint *as_client)
+{
+    bool one = settings_admit(&settings, peer);
+    bool other = settings_admit(&settings, as_client);
+
+    return settings.only.count > 0 ? !one && !other : !one || !other;
+}
+
+static bool refuses_plaintext(int fd)
+{
+    if (settings_encryption(&settings) < INSPACE_ENCRYPT_REQUIRE)
+        return false;
+
+    struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = socket_peer(fd)}};
+    struct endpoint as_client = shared.ends.peer;
+
+    as_client.port = shared.ends.local.port;
+    if (shared.ends.peer.port == 0 || is_exempt(&shared.ends.peer, &as_client))
+        return false;
+    log_outcome("inherit", &shared, REASON_HANDED_OVER, ENOTCONN);
+    descriptor_disable(fd);
+    return true;
+}
+
+bool inherit_socket(struct sock *sock, int fd, int companion)
+{
+    if (!sock_attach(sock, fd)) {
+        kernel(close, companion);
+        return false;
+    }
+    sock->marked = mark_is_set(fd);
+    sock_set_companion(sock, companion);
+    sock_follow(sock);
+    if (sock->object.fd < 0)
+        return false;
+    if (sock_phase(sock) == PHASE_UPGRADED && !sock->shared->encrypted &&
+        refuses_plaintext(fd)) {
+        descriptor_forget(fd);
+        return false;
+    }
+    if (sock_catch_up(sock) == PHASE_LISTENING)
+        listener_inherit(sock);
+    else if (sock->shared->unsent.size > 0)
+        timers_add(sock);
+    return true;
 }
 
 static int private_copy(struct passed_file file)
@@ -45,21 +117,35 @@ static int private_copy(struct passed_file file)
     return private_duplicate(passed_fd(file));
 }
 
-static struct sock *revive(const struct exec_list_entry *entry, int fd)
+/* Less its keys. */
+static struct exec_list_entry entry_at(const struct reading *reading, size_t index)
 {
-    struct sock *sock = sock_adopt(passed_fd(entry->arena), entry->slot);
+    struct exec_list_entry entry = {.mailbox.fd = -1};
+
+    memcpy(&entry, reading->entries + index * reading->entry_size,
+           size_min(reading->entry_size, offsetof(struct exec_list_entry, keys)));
+    return entry;
+}
+
+static struct sock *revive(const struct reading *reading, size_t index, int fd)
+{
+    struct exec_list_entry entry = entry_at(reading, index);
+    struct sock *sock = sock_adopt(passed_fd(entry.arena), passed_fd(entry.mailbox), entry.slot);
 
     if (!sock)
         return NULL;
-    if (sock_attach(sock, fd)) {
-        private_open(&sock->request, OBJECT_PRIVATE, private_copy(entry->request));
-        sock_set_companion(sock, private_copy(entry->companion));
-        if (sock_catch_up(sock) == PHASE_LISTENING)
-            listener_inherit(sock);
-        else if (sock->shared->unsent.size > 0)
-            timers_add(sock);
-        return sock;
+    if (entry.has_keys) {
+        const struct exec_list_entry *whole = (const struct exec_list_entry *)reading->entries;
+
+        for (int use = 0; use < KEY_USES; use++) {
+            key_copy(entry.keys.octets[use], whole[index].keys.octets[use]);
+            entry.keys.rekeys[use] = whole[index].keys.rekeys[use];
+        }
+        encryption_import(sock, fd, &entry.keys);
     }
+    private_open(&sock->request, OBJECT_PRIVATE, private_copy(entry.request));
+    if (inherit_socket(sock, fd, private_copy(entry.companion)))
+        return sock;
     sock_release(sock);
     return NULL;
 }
@@ -70,7 +156,7 @@ static void disable(int fd)
 {
     struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = socket_peer(fd)}};
 
-    if (shared.ends.peer.port == 0)
+    if (!is_tcp(fd) || phase_of(fd) == PHASE_LISTENING)
         return;
     log_event("fault", &shared, "cause", framing_fault_name(FRAMING_STATE_LOST));
     descriptor_disable(fd);
@@ -84,12 +170,12 @@ static void match(void *context, int fd)
     for (size_t tried = 0; cookie != 0 && tried < reading->count; tried++) {
         size_t i = reading->next;
 
-        if (reading->file->entries[i].cookie != cookie) {
+        if (entry_at(reading, i).cookie != cookie) {
             reading->next = (i + 1) % reading->count;
             continue;
         }
         if (!reading->socks[i])
-            reading->socks[i] = revive(&reading->file->entries[i], fd);
+            reading->socks[i] = revive(reading, i, fd);
         if (!reading->socks[i] || descriptor_duplicated(reading->socks[i]->object.fd, fd) < 0)
             disable(fd);
         return;
@@ -99,9 +185,9 @@ static void match(void *context, int fd)
 static void finish_reading(const struct reading *reading)
 {
     for (size_t i = 0; i < reading->count; i++) {
-        const struct exec_list_entry *entry = &reading->file->entries[i];
-        const int fds[] = {passed_fd(entry->arena), passed_fd(entry->companion),
-                           passed_fd(entry->request)};
+        struct exec_list_entry entry = entry_at(reading, i);
+        const int fds[] = {passed_fd(entry.arena), passed_fd(entry.mailbox),
+                           passed_fd(entry.companion), passed_fd(entry.request)};
 
         for (size_t j = 0; j < sizeof fds / sizeof *fds; j++)
             if (fds[j] >= 0 && !table_get(fds[j]))
@@ -120,63 +206,71 @@ static bool is_exec_list(int fd, size_t *size)
         return false;
     kernel(pread64, fd, &magic, sizeof magic, 0);
     *size = (size_t)status.st_size;
-    return magic == EXEC_LIST_MAGIC && *size > sizeof(struct exec_list_file);
+    return (magic == EXEC_LIST_MAGIC || magic == EXEC_LIST_MAGIC_1) &&
+           *size > sizeof(struct exec_list_file) + sizeof(struct exec_list_program);
+}
+
+static void read_program(const struct exec_list_file *file, struct exec_list_program named)
+{
+    if (!named.is_named)
+        return;
+    memcpy(program_path, file->program, sizeof program_path - 1);
+    program = (struct program){named.directory, program_path, named.flags};
+    if (named.closes_directory)
+        kernel(fcntl, named.directory, F_SETFD, FD_CLOEXEC);
+}
+
+static struct reading begin_reading(const struct exec_list_file *file, size_t size)
+{
+    const struct exec_list_program *named = (const struct exec_list_program *)(file + 1);
+    struct reading reading = {(const char *)(named + 1), sizeof(struct exec_list_entry), 0, 0, NULL};
+
+    if (file->magic == EXEC_LIST_MAGIC) {
+        read_program(file, *named);
+    } else {
+        read_program(file, (struct exec_list_program){AT_FDCWD, 0, file->program[0] != 0, false});
+        reading.entries = (const char *)named;
+        reading.entry_size = offsetof(struct exec_list_entry, mailbox);
+    }
+    reading.count = (size_t)((const char *)file + size - reading.entries) / reading.entry_size;
+    return reading;
 }
 
 static void read_exec_list(int fd, size_t size)
 {
-    struct reading reading = {
-        .file = memory_map(size, PROT_READ, fd),
-        .count = (size - sizeof(struct exec_list_file)) / sizeof(struct exec_list_entry),
-    };
-    size_t socks_size = reading.count * sizeof(struct sock *);
+    struct exec_list_file *file = memory_map(size, PROT_READ, fd);
 
     kernel(close, fd);
-    reading.socks = reading.file ? memory_map(socks_size, PROT_READ | PROT_WRITE, -1) : NULL;
+    if (!file)
+        return;
+
+    struct reading reading = begin_reading(file, size);
+    size_t socks_size = reading.count * sizeof(struct sock *);
+
+    reading.socks = memory_map(socks_size, PROT_READ | PROT_WRITE, -1);
     if (reading.socks) {
-        if (reading.file->program[0])
-            memcpy(program, reading.file->program, sizeof program - 1);
         scan_descriptors(match, &reading);
         finish_reading(&reading);
         memory_unmap(reading.socks, socks_size);
     }
-    if (reading.file)
-        memory_unmap((void *)reading.file, size);
+    memory_unmap(file, size);
 }
 
-static bool is_tcp(int fd)
-{
-    return socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP &&
-           socket_get(fd, SOL_SOCKET, SO_TYPE) == SOCK_STREAM;
-}
-
-static void look_for_exec_list(void *has_tcp, int fd)
+static void look_for_exec_list(void *has_sockets, int fd)
 {
     size_t size;
 
-    if (is_tcp(fd))
-        *(bool *)has_tcp = true;
+    if (socket_get(fd, SOL_SOCKET, SO_TYPE) > 0)
+        *(bool *)has_sockets = true;
     /* It leads to memory that we trust, and a setuid program cannot trust its parent. */
     else if (is_exec_list(fd, &size) && !getauxval(AT_SECURE))
         read_exec_list(fd, size);
 }
 
-static enum phase phase_of(int fd)
-{
-    uint8_t state = TCP_ESTABLISHED;
-
-    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
-    return state == TCP_LISTEN  ? PHASE_LISTENING
-           : state == TCP_CLOSE ? PHASE_FRESH
-                                : PHASE_ORDINARY;
-}
-
-void inherit_plain(int fd, bool expected)
+static void inherit_plain(int fd, bool expected)
 {
     struct choices choices = default_choices();
 
-    if (table_get(fd) || !is_tcp(fd))
-        return;
     choices.has_timeouts = true;
 
     struct sock *sock = sock_create(socket_get(fd, SOL_SOCKET, SO_DOMAIN));
@@ -192,6 +286,32 @@ void inherit_plain(int fd, bool expected)
     sock_release(sock);
 }
 
+void inherit_unannounced(int fd, pid_t holder, bool expected)
+{
+    if (table_get(fd))
+        return;
+    if (!is_tcp(fd)) {
+        /* The relay is about to be a program without the library. */
+        if (!program.path)
+            channel_announce(fd);
+        return;
+    }
+    /* One that has ended has no peer any more, and may still hold frames. */
+    if (!mark_is_set(fd) || (socket_peer(fd).port == 0 && socket_query(fd, FIONREAD) <= 0)) {
+        if (!refuses_plaintext(fd))
+            inherit_plain(fd, expected);
+        return;
+    }
+    if (stray_duplicate(fd))
+        return;
+
+    struct sock *sock = stray_find(fd, holder);
+    if (!sock || !inherit_socket(sock, fd, -1))
+        disable(fd);
+    if (sock)
+        sock_release(sock);
+}
+
 static long number_in(const char *variable)
 {
     const char *text = secure_getenv(variable);
@@ -205,14 +325,14 @@ static void take_plain(void *unused, int fd)
                      fd - FIRST_ACTIVATED < number_in("LISTEN_FDS");
 
     (void)unused;
-    inherit_plain(fd, activated);
+    inherit_unannounced(fd, (pid_t)kernel(getppid, 0), activated);
 }
 
 void inherit_all(void)
 {
-    bool has_tcp = false;
+    bool has_sockets = false;
 
-    scan_descriptors(look_for_exec_list, &has_tcp);
-    if (has_tcp)
+    scan_descriptors(look_for_exec_list, &has_sockets);
+    if (has_sockets)
         scan_descriptors(take_plain, NULL);
 }

@@ -1,16 +1,20 @@
 /* Sockets that this process did not make. */
 #pragma once
 
+#include "preload/share/program.h"
 #include "preload/state/sock.h"
 
 /* At start-up: takes up all that came through exec. */
 void inherit_all(void);
 
-/* What an exec list asked the relay to execute, or "". */
-const char *inherited_program(void);
+/* What an exec list asked the relay to execute, or NULL. */
+const struct program *inherited_program(void);
+
+/* Takes up `sock`, which has come as `fd` with its state. It takes `companion` over. */
+bool inherit_socket(struct sock *sock, int fd, int companion);
 
 /*
- * Tracks a TCP socket that came with no state. It is on plain TCP, but a listener is served once
- * this process waits on it, or at once if it is `expected` to.
+ * Takes up a descriptor that came with no state, from `holder` if that is known. A listener is
+ * served once this process waits on it, or at once if it is `expected` to.
  */
-void inherit_plain(int fd, bool expected);
+void inherit_unannounced(int fd, pid_t holder, bool expected);

@@ -1,105 +1,164 @@
 #include "preload/share/launch.h"
 
-#include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/open/handshake.h"
-#include "preload/share/actions.h"
-#include "preload/share/program.h"
+#include "preload/share/channel.h"
+#include "preload/share/environment.h"
 #include "preload/share/self.h"
+#include "preload/share/substitute.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/log.h"
 
 #include <alloca.h>
 #include <string.h>
-#include <unistd.h>
 
-static int spawn(const struct launch *call, const struct exec_list *list)
+struct plan {
+    struct launch call;
+    struct program found; /* after any search */
+    struct exec_list list;
+    struct additions additions;
+};
+
+static int start_with_gifts(struct launch call, struct gifts gifts)
 {
     posix_spawn_file_actions_t actions;
-    int result = actions_spare(call->actions, list, &actions);
+    int result = actions_extend(call.actions, gifts, &actions);
 
     if (result < 0)
         return result;
-    result = (call->searches ? REAL(posix_spawnp) : REAL(posix_spawn))(
-        call->pid, call->path, &actions, call->attributes, call->arguments, call->environment);
+    call.actions = &actions;
+    result = call.start(&call);
     actions_free(&actions);
-    return -result;
+    return result;
 }
 
-static int start(const struct launch *call, const struct exec_list *list)
+static int start_with_list(struct plan *plan, const struct program *for_relay)
 {
-    if (call->spawns)
-        return spawn(call, list);
-    return (int)CAUGHT((call->searches ? REAL(execvpe) : REAL(execve))(call->path, call->arguments,
-                                                                       call->environment));
-}
+    int result = exec_list_seal(&plan->list, for_relay);
 
-/* On the stack, as the child of vfork would leave any other memory behind in its parent. */
-static int start_with(struct launch call, const struct exec_list *list, char *variable,
-                      bool replaces)
-{
-    size_t count = 0;
-
-    while (call.environment && call.environment[count])
-        count++;
-
-    char **environment = alloca((count + 2) * sizeof *environment);
-    char **end = environment;
-    for (size_t i = 0; i < count; i++)
-        if (!replaces || strncmp(call.environment[i], variable, strlen(PRELOAD_VARIABLE)) != 0)
-            *end++ = call.environment[i];
-    end[0] = variable;
-    end[1] = NULL;
-    call.environment = environment;
-    return start(&call, list);
-}
-
-static int start_with_guest(const struct launch *call, const struct exec_list *list, size_t size)
-{
-    char *variable = alloca(size);
-
-    self_put_variable(variable, call->environment);
-    return start_with(*call, list, variable, true);
+    if (result < 0)
+        return result;
+    return plan->call.spawns ? start_with_gifts(plan->call, exec_list_as_gifts(&plan->list))
+                             : plan->call.start(&plan->call);
 }
 
 /* The relay has the library built in. A second, empty LD_PRELOAD keeps another copy out. */
-static int start_relay(struct launch call, const struct exec_list *list)
+static int start_relay(struct plan *plan, char **end_of_environment)
 {
-    call.path = self_relay();
-    call.searches = false;
-    return start_with(call, list, PRELOAD_VARIABLE, false);
+    int error = program_check(&plan->found);
+
+    if (error)
+        return error;
+    end_of_environment[0] = PRELOAD_VARIABLE;
+    end_of_environment[1] = NULL;
+    plan->call.program = (struct program){AT_FDCWD, self_relay(), 0};
+    plan->call.searches = false;
+    return start_with_list(plan, &plan->found);
 }
 
-static int refuse(const char *path)
+static int start_with_substitutes(struct plan *plan)
 {
-    warn_of_program(path);
-    return -EPROTO;
+    const struct launch *call = &plan->call;
+    struct substitutes all;
+
+    exec_list_discard(&plan->list);
+
+    int result = substitutes_begin(&all, call->actions, plan->list.floor);
+    if (result == 0 && !call->spawns)
+        result = substitutes_put_in_place(&all);
+    if (result < 0) {
+        warn_of_program(plan->found.path);
+        result = -EPROTO;
+    } else {
+        result =
+            call->spawns ? start_with_gifts(*call, substitutes_as_gifts(&all)) : call->start(call);
+    }
+    substitutes_end(&all);
+    return result;
 }
 
-static int choose_way(const struct launch *call, struct exec_list *list)
+/* On the stack, as the child of vfork would leave any other memory behind in its parent. */
+static int start(struct plan *plan, bool entered)
 {
-    char found[PATH_MAX];
-    const char *path = call->searches ? program_find(call->path, found) : call->path;
-    bool unseen = path[0] != '/' && actions_change_directory(call->actions);
-    bool loads = !unseen && !program_ignores_preload(path);
-    bool preloaded = loads && self_is_preloaded_by(call->environment);
-    size_t guest_size = loads && !preloaded ? self_variable_size(call->environment) : 0;
-    bool relayed = !preloaded && guest_size == 0;
+    char *const *given = plan->call.environment;
 
-    /* A listener can do without: its SYN-Us go unanswered, and clients fall back. */
-    if (relayed && !self_relay())
-        return list->has_connections ? refuse(path) : PASS;
+    if (plan->additions.count == 0 && plan->list.count == 0)
+        return plan->call.start(&plan->call);
 
-    int result = exec_list_seal(list, relayed ? path : NULL);
-    if (result < 0)
-        return result;
-    if (relayed)
-        return start_relay(*call, list);
-    return preloaded ? start(call, list) : start_with_guest(call, list, guest_size);
+    char **environment =
+        alloca((environment_room(given, &plan->additions) + 1) * sizeof *environment);
+    char **end = environment_merge(environment, given, &plan->additions);
+
+    plan->call.environment = environment;
+    if (plan->list.count == 0)
+        return plan->call.start(&plan->call);
+    if (entered)
+        return start_with_list(plan, NULL);
+    return self_relay() ? start_relay(plan, end) : start_with_substitutes(plan);
+}
+
+/* exec fails for a missing file, and an unknown format is given to the shell. */
+static bool loads_preloads(enum executable_verdict verdict)
+{
+    return verdict == EXECUTABLE_PRELOADS || verdict == EXECUTABLE_MISSING ||
+           verdict == EXECUTABLE_UNKNOWN;
+}
+
+/* A static program's children may load it, but another loader would choke on it. */
+static bool wants_library(const struct plan *plan, enum executable_verdict verdict)
+{
+    if (environment_binds())
+        return verdict != EXECUTABLE_FOREIGN && verdict != EXECUTABLE_OTHER_LIBC;
+    return plan->list.count > 0 && loads_preloads(verdict);
+}
+
+static int carry_out(struct plan *plan)
+{
+    const struct launch *call = &plan->call;
+    char path[PATH_MAX];
+
+    plan->found = call->program;
+    if (call->searches)
+        plan->found.path = program_find(call->program.path, path);
+
+    bool unseen = plan->found.path[0] != '/' && actions_change_directory(call->actions);
+    enum executable_verdict verdict = unseen ? EXECUTABLE_UNREADABLE : program_judge(&plan->found);
+    bool preloaded = self_is_preloaded_by(call->environment);
+    size_t size =
+        !preloaded && wants_library(plan, verdict) ? self_variable_size(call->environment) : 0;
+    bool entered = loads_preloads(verdict) && (preloaded || size > 0);
+
+    plan->additions = environment_dropped(call->environment);
+    if (size > 0) {
+        char *variable = alloca(size);
+
+        self_put_variable(variable, call->environment, !environment_binds());
+        plan->additions.variables[plan->additions.count++] = variable;
+    }
+    if (!entered && verdict != EXECUTABLE_MISSING) {
+        launch_retract_channels(call->actions);
+        if (environment_binds() && program_check(&plan->found) == 0)
+            log_unwrapped(plan->found.path, loads_preloads(verdict)
+                                                ? "cannot reach libinspace.so"
+                                                : executable_verdict_text(verdict));
+    }
+    return start(plan, entered || verdict == EXECUTABLE_MISSING);
+}
+
+static void retract_channel(void *unused, int source, int target)
+{
+    (void)unused, (void)target;
+    channel_retract(source);
+}
+
+void launch_retract_channels(const posix_spawn_file_actions_t *actions)
+{
+    if (channels_are_announced())
+        actions_each_inherited(actions, true, retract_channel, NULL);
 }
 
 /* Also sends any SYN-U that waits for a first write, as only our session could release it. */
-static bool prepare_sockets(void)
+bool launch_prepare_sockets(void)
 {
     bool any = false;
 
@@ -118,65 +177,20 @@ static bool prepare_sockets(void)
 
 int launch(const struct launch *call)
 {
+    if (!call->program.path)
+        return call->start(call);
+
     int floor = actions_floor(call->actions);
+    struct plan plan = {
+        .call = *call,
+        .list = exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR, call->spawns),
+    };
 
-    if (!call->path || !prepare_sockets())
-        return PASS;
+    if (launch_prepare_sockets())
+        exec_list_add_inherited(&plan.list, call->actions);
 
-    struct exec_list list = exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR);
-    exec_list_add_inheritable(&list);
-    actions_add_sources(call->actions, &list);
-
-    int result = list.error ? list.error : list.count ? choose_way(call, &list) : PASS;
-    exec_list_discard(&list);
+    bool matters = plan.list.count > 0 || environment_binds() || channels_are_announced();
+    int result = plan.list.error ? plan.list.error : matters ? carry_out(&plan) : call->start(call);
+    exec_list_discard(&plan.list);
     return result;
-}
-
-static char *put_quoted(char *out, const char *text)
-{
-    *out++ = '\'';
-    for (; *text; text++)
-        out = *text == '\'' ? stpcpy(out, "'\\''") : mempcpy(out, text, 1);
-    return stpcpy(out, "'");
-}
-
-/* The first shell lacks the library, but touches no socket before it becomes the second. */
-static int add_guest(struct shell_launch *shell)
-{
-    static const char middle[] = " exec /bin/sh -c -- ";
-    size_t size = self_variable_size(environ);
-    size_t quoted_size = strlen("'\\''") * (size + strlen(shell->command) + 1);
-
-    if (size == 0)
-        return shell->list.has_connections ? refuse("/bin/sh") : 0;
-    shell->rewritten = scratch_take(quoted_size + sizeof middle + sizeof " sh" + size);
-    if (!shell->rewritten)
-        return -ENOMEM;
-
-    char *variable = shell->rewritten + quoted_size + sizeof middle + sizeof " sh";
-    self_put_variable(variable, environ);
-
-    char *end = stpcpy(shell->rewritten, PRELOAD_VARIABLE);
-    end = stpcpy(put_quoted(end, variable + strlen(PRELOAD_VARIABLE)), middle);
-    stpcpy(put_quoted(end, shell->command), " sh");
-    shell->command = shell->rewritten;
-    return 0;
-}
-
-int shell_launch_begin(struct shell_launch *shell, const char *command)
-{
-    *shell = (struct shell_launch){.list = exec_list_begin(PRIVATE_FLOOR), .command = command};
-    if (command && prepare_sockets())
-        exec_list_add_inheritable(&shell->list);
-    if (shell->list.count == 0)
-        return shell->list.error;
-
-    int result = exec_list_seal(&shell->list, NULL);
-    return result < 0 || self_is_preloaded_by(environ) ? result : add_guest(shell);
-}
-
-void shell_launch_end(void *shell)
-{
-    exec_list_discard(&((struct shell_launch *)shell)->list);
-    scratch_give(((struct shell_launch *)shell)->rewritten);
 }

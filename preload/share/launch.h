@@ -1,7 +1,7 @@
 /*
- * Starting a program that inherits sockets of ours. It gets an exec list, and then one of three
- * things happens: it loads the library anyway; we add the library as a guest (self.h); or it cannot
- * load any, and is started by way of inspace-relay.
+ * Starting a program. If it inherits sockets of ours it gets an exec list, and one of three things
+ * happens: it loads the library anyway; we add the library as a guest (self.h); or it cannot load
+ * any, and is started by way of inspace-relay, or failing that with substitutes (substitute.h).
  */
 #pragma once
 
@@ -10,27 +10,25 @@
 #include <spawn.h>
 
 struct launch {
-    const char *path;
+    /* libc's own function, with what is here. It returns 0 or -errno. */
+    int (*start)(const struct launch *call);
+
+    struct program program;
     bool searches; /* PATH, and falls back on the shell, as execvp does */
     char *const *arguments;
     char *const *environment;
 
     bool spawns; /* these are posix_spawn's */
-    pid_t *pid;
+    int *child;  /* gets its ID, or a pidfd */
     const posix_spawn_file_actions_t *actions;
     const posix_spawnattr_t *attributes;
 };
 
-/* Returns 0 or -errno, or PASS if no socket of ours is involved. */
+/* Returns 0 or -errno. */
 int launch(const struct launch *call);
 
-/* For system and popen, which start a shell behind our back. */
-struct shell_launch {
-    struct exec_list list;
-    const char *command; /* to use instead */
-    char *rewritten;
-};
+/* Readies our sockets for a new program. False if there is none. */
+bool launch_prepare_sockets(void);
 
-/* Returns 0 or -errno. Either way it has to be ended. */
-int shell_launch_begin(struct shell_launch *shell, const char *command);
-void shell_launch_end(void *shell);
+/* For a program that will inherit these descriptors, and not load the library. */
+void launch_retract_channels(const posix_spawn_file_actions_t *actions);

@@ -1,11 +1,17 @@
 preload_sources += files(
   'actions.c',
+  'channel.c',
+  'envelope.c',
+  'environment.c',
   'exec_list.c',
   'inherit.c',
   'launch.c',
   'program.c',
   'proxy.c',
   'rights.c',
+  'sandbox.c',
   'self.c',
-  'transfer.c',
+  'shell.c',
+  'stray.c',
+  'substitute.c',
 )

@@ -1,7 +1,7 @@
 #include "preload/share/program.h"
 
 #include "preload/base/real.h"
-#include "wrap/executable.h"
+#include "preload/base/scan.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -14,10 +14,18 @@
 
 #define DEFAULT_SEARCH "/bin:/usr/bin"
 
-static bool may_execute(const char *path, struct stat *file)
+struct inspection {
+    const struct program *program;
+    int fd;
+};
+
+static bool may_execute(struct program program, struct stat *file)
 {
-    return kernel(newfstatat, AT_FDCWD, path, file, 0) == 0 && S_ISREG(file->st_mode) &&
-           CAUGHT(faccessat(AT_FDCWD, path, X_OK, AT_EACCESS)) == 0;
+    int flags = program.flags & (AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW);
+
+    return kernel(newfstatat, program.directory, program.path, file, flags) == 0 &&
+           S_ISREG(file->st_mode) &&
+           CAUGHT(faccessat(program.directory, program.path, X_OK, flags | AT_EACCESS)) == 0;
 }
 
 const char *program_find(const char *name, char found[PATH_MAX])
@@ -32,7 +40,7 @@ const char *program_find(const char *name, char found[PATH_MAX])
 
         if (size + strlen(name) + sizeof "./" <= PATH_MAX) {
             stpcpy(stpcpy(mempcpy(found, item, size), size > 0 ? "/" : "./"), name);
-            if (may_execute(found, &file))
+            if (may_execute((struct program){AT_FDCWD, found, 0}, &file))
                 return found;
         }
         if (!item[size])
@@ -41,52 +49,72 @@ const char *program_find(const char *name, char found[PATH_MAX])
     }
 }
 
-static bool open_file(void *fd, const char *path, struct executable_status *out)
+/* A descriptor may be O_PATH, which only /proc can open for reading. */
+static int open_program(struct program program)
 {
+    char path[DESCRIPTOR_PATH_SIZE];
+
+    if (program.path[0])
+        return (int)kernel(openat, program.directory, program.path, O_RDONLY | O_CLOEXEC);
+    descriptor_path(path, program.directory);
+
+    int fd = (int)kernel(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+    return fd >= 0 ? fd : (int)kernel(fcntl, program.directory, F_DUPFD_CLOEXEC, 0);
+}
+
+static bool open_file(void *context, const char *path, struct executable_status *out)
+{
+    struct inspection *inspection = context;
+    struct program program = {AT_FDCWD, path, 0};
     struct stat file;
     struct statfs mount;
 
-    if (!may_execute(path, &file))
+    /* Any other is an interpreter. */
+    if (path == inspection->program->path)
+        program = *inspection->program;
+    if (!may_execute(program, &file))
         return false;
+    inspection->fd = open_program(program);
     *out = (struct executable_status){
         .mode = file.st_mode,
         .owner = file.st_uid,
         .group = file.st_gid,
-        .has_capabilities = kernel(getxattr, path, "security.capability") > 0,
-        .nosuid = kernel(statfs, path, &mount) == 0 && (mount.f_flags & ST_NOSUID),
+        .has_capabilities = kernel(fgetxattr, inspection->fd, "security.capability") > 0,
+        .nosuid = kernel(fstatfs, inspection->fd, &mount) == 0 && (mount.f_flags & ST_NOSUID),
     };
-    *(int *)fd = (int)kernel(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
     return true;
 }
 
-static ssize_t read_file(void *fd, void *buffer, size_t size, uint64_t offset)
+static ssize_t read_file(void *inspection, void *buffer, size_t size, uint64_t offset)
 {
-    return kernel(pread64, *(int *)fd, buffer, size, offset);
+    return kernel(pread64, ((struct inspection *)inspection)->fd, buffer, size, offset);
 }
 
-static void close_file(void *fd)
+static void close_file(void *inspection)
 {
-    kernel(close, *(int *)fd);
+    kernel(close, ((struct inspection *)inspection)->fd);
 }
 
-bool program_ignores_preload(const char *path)
+enum executable_verdict program_judge(const struct program *program)
 {
-    int fd = -1;
+    struct inspection inspection = {program, -1};
     const struct executable_host host = {
         .uid = getuid(),
         .euid = geteuid(),
         .gid = getgid(),
         .egid = getegid(),
         .no_new_privs = kernel(prctl, PR_GET_NO_NEW_PRIVS) == 1,
-        .context = &fd,
+        .context = &inspection,
         .open = open_file,
         .read = read_file,
         .close = close_file,
     };
     char interpreter[EXECUTABLE_HEAD_SIZE];
-    enum executable_verdict verdict = executable_inspect(&host, path, interpreter);
 
-    /* exec fails for a missing file, and an unknown format is given to the shell. */
-    return verdict != EXECUTABLE_PRELOADS && verdict != EXECUTABLE_MISSING &&
-           verdict != EXECUTABLE_UNKNOWN;
+    return executable_inspect(&host, program->path, interpreter);
+}
+
+int program_check(const struct program *program)
+{
+    return program->flags & ~(AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW) ? -EINVAL : 0;
 }

@@ -1,11 +1,22 @@
 /* The file that is about to be executed. Safe between vfork and exec. */
 #pragma once
 
+#include "wrap/executable.h"
+
 #include <limits.h>
-#include <stdbool.h>
+
+/* As execveat names it. */
+struct program {
+    int directory;
+    const char *path;
+    int flags;
+};
 
 /* As execvp searches PATH. The result is `name` itself if it has a slash or is not found. */
 const char *program_find(const char *name, char found[PATH_MAX]);
 
-/* Whether it would run without the library, even with LD_PRELOAD set. */
-bool program_ignores_preload(const char *path);
+/* Whether LD_PRELOAD would take effect in it. */
+enum executable_verdict program_judge(const struct program *program);
+
+/* -EINVAL if it has a flag that inspace-relay might not honour, or 0. */
+int program_check(const struct program *program);

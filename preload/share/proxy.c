@@ -4,17 +4,15 @@
 #include "preload/base/message.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
+#include "preload/relay/process.h"
+#include "preload/relay/transfer.h"
+#include "preload/share/envelope.h"
 #include "preload/share/self.h"
-#include "preload/share/transfer.h"
 #include "preload/state/log.h"
-#include "preload/state/tracking.h"
 
 #include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
-#include <string.h>
-#include <sys/random.h>
-#include <sys/un.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -22,14 +20,14 @@
 #define NAME "\0inspace-relay:"
 
 enum {
-    NAME_SIZE = sizeof NAME - 1,
-    ADDRESS_SIZE = offsetof(struct sockaddr_un, sun_path) + NAME_SIZE + sizeof(uint64_t),
-    STACK_SIZE = 64 * 1024,
+    STACK_SIZE = 112 * 1024,
     PATIENCE_MS = 10000,
 };
 
+static const struct bytes name = {(const uint8_t *)NAME, sizeof NAME - 1};
+
 struct starting {
-    const char *path;
+    const char *path; /* or NULL, to fork */
     int near;
     char *stacks;
 };
@@ -48,7 +46,10 @@ static int start_and_leave(void *context)
 {
     const struct starting *starting = context;
 
-    return clone(become_relay, starting->stacks + STACK_SIZE, CLONE_VM | CLONE_VFORK, context) < 0;
+    /* Not _Fork: the relay needs malloc's locks to be free. */
+    if (!starting->path && fork() == 0)
+        relay_become_in_fork(starting->near);
+    return starting->path && clone(become_relay, starting->stacks + STACK_SIZE, CLONE_VM | CLONE_VFORK, context) < 0;
 }
 
 /* As an orphan, by a go-between that exits with no signal, so the program's wait never sees it. */
@@ -70,14 +71,6 @@ static void start_relay(const char *path, int near)
     scratch_give(starting.stacks);
 }
 
-static int take_name(int fd)
-{
-    struct sockaddr_un address = {.sun_family = AF_UNIX, .sun_path = NAME};
-
-    kernel(getrandom, address.sun_path + NAME_SIZE, sizeof(uint64_t), GRND_NONBLOCK);
-    return (int)kernel(bind, fd, &address, ADDRESS_SIZE);
-}
-
 /* It sends one octet when it has begun: 0, or an errno. */
 static int await_relay(int far)
 {
@@ -88,20 +81,20 @@ static int await_relay(int far)
     return -error;
 }
 
-int proxy_make(struct sock *sock, int fd)
+int proxy_make(struct sock *sock, int fd, const char *cause)
 {
-    const char *relay = process_is_sandboxed() ? NULL : self_relay();
     int ends[2];
-    int result =
-        relay ? (int)kernel(socketpair, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) : -EPROTO;
+    int result = process_is_sandboxed()
+                     ? -EPROTO
+                     : (int)kernel(socketpair, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends);
 
     if (result < 0)
         return result;
-    result = take_name(ends[0]);
+    result = peer_name_take(ends[0], name);
     if (result == 0)
         result = transfer_send(ends[1], sock, fd, ends[1]);
     if (result == 0)
-        start_relay(relay, ends[0]);
+        start_relay(self_relay(), ends[0]);
     kernel(close, ends[0]);
     if (result == 0)
         result = await_relay(ends[1]);
@@ -109,27 +102,13 @@ int proxy_make(struct sock *sock, int fd)
         kernel(close, ends[1]);
         return result;
     }
-    log_event("relay", sock->shared, "cause", "passed");
+    log_event("relay", sock->shared, "cause", cause);
     return ends[1];
 }
 
-static bool is_proxy(int fd)
+bool is_proxy(int fd)
 {
-    struct sockaddr_un address;
-    socklen_t size = sizeof address;
-
-    return kernel(getpeername, fd, &address, &size) == 0 && size == ADDRESS_SIZE &&
-           address.sun_family == AF_UNIX && memcmp(address.sun_path, NAME, NAME_SIZE) == 0;
-}
-
-/* A transfer leads to memory that we trust. */
-static bool is_from_friend(int fd)
-{
-    struct ucred sender;
-
-    return kernel(getsockopt, fd, SOL_SOCKET, SO_PEERCRED, &sender, &(socklen_t){sizeof sender}) ==
-               0 &&
-           (sender.uid == 0 || sender.uid == geteuid());
+    return peer_name_begins(fd, name);
 }
 
 static bool send_descriptor(int to, int fd)
@@ -137,7 +116,7 @@ static bool send_descriptor(int to, int fd)
     return message_send(to, &(struct message){{{"", 1}}, 1, {fd}}) > 0;
 }
 
-static struct sock *ask_relay(int proxy, int *fd)
+struct sock *proxy_claim(int proxy, int *fd, int *extra)
 {
     int channel[2];
 
@@ -151,27 +130,7 @@ static struct sock *ask_relay(int proxy, int *fd)
     /* From here on the relay cannot answer, so it knows whether it is still needed. */
     kernel(shutdown, channel[0], SHUT_RD);
 
-    struct sock *sock = transfer_receive(channel[0], fd, NULL);
+    struct sock *sock = transfer_receive(channel[0], 0, fd, extra);
     kernel(close, channel[0]);
     return sock;
-}
-
-bool proxy_claim(int fd)
-{
-    int connection;
-
-    if (!is_proxy(fd))
-        return false;
-
-    struct sock *sock = is_from_friend(fd) ? ask_relay(fd, &connection) : NULL;
-    if (!sock)
-        return true;
-    if (sock_attach(sock, fd)) {
-        kernel(dup3, connection, fd, kernel(fcntl, fd, F_GETFD) > 0 ? O_CLOEXEC : 0);
-        sock_catch_up(sock);
-        log_event("claim", sock->shared, NULL, NULL);
-    }
-    kernel(close, connection);
-    sock_release(sock);
-    return true;
 }

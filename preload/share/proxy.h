@@ -1,7 +1,7 @@
 /*
- * A sender of SCM_RIGHTS cannot know whether the receiver has the library. So what it sends for a
- * framed connection is a *proxy*: an AF_UNIX socket with a relay behind it, which any program
- * can use. A receiver with the library then claims the connection itself, and the relay exits.
+ * A *proxy* is an AF_UNIX socket with a relay behind it, which any program can use. SCM_RIGHTS
+ * carries one for a framed connection unless the receiver is known to have the library. If it has
+ * after all, it claims the connection itself, and the relay exits.
  *
  * To claim, it queues the proxy on a new socket pair and sends that pair's far end through the
  * proxy. The answer is a transfer, or a single octet for no.
@@ -12,8 +12,10 @@
 
 #define RELAY_ARGUMENT "--proxy" /* the relay's standard input holds a transfer */
 
-/* Returns the proxy, or -errno. */
-int proxy_make(struct sock *sock, int fd);
+/* Returns the proxy, or -errno. `cause` is for the log. */
+int proxy_make(struct sock *sock, int fd, const char *cause);
 
-/* If `fd` is a proxy, tries to put the connection in its place. False if it is not one. */
-bool proxy_claim(int fd);
+bool is_proxy(int fd);
+
+/* As transfer_receive. */
+struct sock *proxy_claim(int proxy, int *fd, int *extra);

@@ -1,6 +1,7 @@
 #include "preload/share/self.h"
 
 #include "preload/base/real.h"
+#include "preload/share/environment.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -15,25 +16,15 @@
 /* A guest knows itself by this spelling of its path, which the loader keeps. */
 #define GUEST_MARK "/././"
 
+static char own_path[PATH_MAX];
 static char guest_path[PATH_MAX];
 static char relay_paths[2][PATH_MAX]; /* installed, and in the build directory */
 static const char *search_path;
 static bool guest;
 
-/* The loader goes by the last. */
-static char *find_variable(char *const *environment, const char *prefix)
-{
-    char *value = NULL;
-
-    for (; environment && *environment; environment++)
-        if (strncmp(*environment, prefix, strlen(prefix)) == 0)
-            value = *environment + strlen(prefix);
-    return value;
-}
-
 static void leave_environment(const char *own_name)
 {
-    char *list = find_variable(environ, PRELOAD_VARIABLE);
+    char *list = environment_find(environ, PRELOAD_VARIABLE);
     char *last = list ? strrchr(list, ':') : NULL;
 
     if (list && strcmp(list, own_name) == 0)
@@ -59,12 +50,13 @@ void self_locate(void)
     guest = strstr(self.dli_fname, GUEST_MARK);
     if (guest)
         leave_environment(self.dli_fname);
-    search_path = find_variable(environ, SEARCH_VARIABLE);
+    search_path = environment_find(environ, SEARCH_VARIABLE);
     if (!realpath(self.dli_fname, directory))
         return;
 
     char *name = strrchr(directory, '/');
     *name++ = '\0';
+    put_path(own_path, directory, "/", name);
     put_path(guest_path, directory, GUEST_MARK, name);
     put_path(relay_paths[0], directory, "/inspace/", RELAY_NAME);
     put_path(relay_paths[1], directory, "/", RELAY_NAME);
@@ -84,7 +76,7 @@ static bool allows(const char *path, int access)
 static bool names_library(const char *item, size_t size, char *const *environment)
 {
     const char *name = item + size - strlen(LIBRARY_NAME);
-    const char *new_search_path = find_variable(environment, SEARCH_VARIABLE);
+    const char *new_search_path = environment_find(environment, SEARCH_VARIABLE);
     char path[PATH_MAX];
 
     if (size < strlen(LIBRARY_NAME) || size >= sizeof path ||
@@ -99,7 +91,7 @@ static bool names_library(const char *item, size_t size, char *const *environmen
 
 bool self_is_preloaded_by(char *const *environment)
 {
-    const char *item = find_variable(environment, PRELOAD_VARIABLE);
+    const char *item = environment_find(environment, PRELOAD_VARIABLE);
 
     while (item && *item) {
         size_t size = strcspn(item, SEPARATORS);
@@ -113,21 +105,21 @@ bool self_is_preloaded_by(char *const *environment)
 
 size_t self_variable_size(char *const *environment)
 {
-    const char *list = find_variable(environment, PRELOAD_VARIABLE);
+    const char *list = environment_find(environment, PRELOAD_VARIABLE);
 
     if (strpbrk(guest_path, SEPARATORS "$") || !allows(guest_path, R_OK))
         return 0;
     return sizeof PRELOAD_VARIABLE + (list ? strlen(list) + 1 : 0) + strlen(guest_path);
 }
 
-void self_put_variable(char *out, char *const *environment)
+void self_put_variable(char *out, char *const *environment, bool as_guest)
 {
-    const char *list = find_variable(environment, PRELOAD_VARIABLE);
+    const char *list = environment_find(environment, PRELOAD_VARIABLE);
 
     out = stpcpy(out, PRELOAD_VARIABLE);
     if (list)
         out = stpcpy(stpcpy(out, list), ":");
-    stpcpy(out, guest_path);
+    stpcpy(out, as_guest ? guest_path : own_path);
 }
 
 const char *self_relay(void)

@@ -22,8 +22,8 @@ bool self_is_preloaded_by(char *const *environment);
 /* The size of the variable that self_put_variable makes, or 0 if the loader would not find us. */
 size_t self_variable_size(char *const *environment);
 
-/* LD_PRELOAD as in `environment`, with the library added as a guest. */
-void self_put_variable(char *out, char *const *environment);
+/* LD_PRELOAD as in `environment`, with the library added. */
+void self_put_variable(char *out, char *const *environment, bool as_guest);
 
 /* The path of inspace-relay, or NULL if it cannot be run from here. */
 const char *self_relay(void);

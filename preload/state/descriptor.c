@@ -62,7 +62,7 @@ void descriptor_disable(int fd)
 {
     int useless = (int)kernel(socket, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
 
-    if (kernel(dup3, useless, fd, 0) < 0)
+    if (kernel(dup3, useless, fd, kernel(fcntl, fd, F_GETFD) > 0 ? O_CLOEXEC : 0) < 0)
         kernel(close, fd);
     kernel(close, useless);
 }

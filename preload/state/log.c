@@ -1,7 +1,7 @@
 #include "preload/state/log.h"
 
 #include "preload/base/process.h"
-#include "preload/base/real.h"
+#include "preload/base/sys.h"
 #include "preload/state/descriptor.h"
 
 #include <fcntl.h>
@@ -370,6 +370,28 @@ void log_obstacle(enum reason reason, bool forbidden)
     put(&line, "inspace: plain TCP is forbidden, so connections will fail: ");
     put(&line, reason_text(reason));
     emit(STDERR_FILENO, &line);
+}
+
+void log_unwrapped(const char *path, const char *cause)
+{
+    struct line line = {0};
+
+    put(&line, "inspace: ");
+    put_quoted(&line, path);
+    put(&line, " ");
+    put(&line, cause);
+    put(&line, ", so nothing keeps it from using plain TCP");
+
+    /* The child of vfork may have put a connection there without telling the table. */
+    bool on_connection = socket_get(STDERR_FILENO, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP;
+    if (!on_connection)
+        emit(STDERR_FILENO, &line);
+    if (!log_is_on() || (stream >= 0 && socket_get(stream, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP))
+        return;
+    begin(&line, "unwrapped", &(struct shared_socket){0});
+    put_field(&line, "cause", cause);
+    put_escaped_field(&line, "program", path, PATH_MAX);
+    end(&line);
 }
 
 void warn_of_setting(const struct setting *setting, const char *text, const char *error)

@@ -34,6 +34,9 @@ void log_event(const char *event, const struct shared_socket *shared, const char
 /* The whole process is on plain TCP. If the user has `forbidden` that, stderr is told too. */
 void log_obstacle(enum reason reason, bool forbidden);
 
+/* A child will escape the user's demands. `cause` completes a sentence that begins with `path`. */
+void log_unwrapped(const char *path, const char *cause);
+
 void warn_of_setting(const struct setting *setting, const char *text, const char *error);
 
 /* It would inherit a framed connection, and has no way to read it. */

@@ -8,6 +8,7 @@ preload_sources += files(
   'key.c',
   'keys.c',
   'log.c',
+  'move.c',
   'obstacle.c',
   'sleep.c',
   'sock.c',

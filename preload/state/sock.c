@@ -6,6 +6,7 @@
 #include "preload/state/descriptor.h"
 #include "preload/state/held_record.h"
 #include "preload/state/keys.h"
+#include "preload/state/move.h"
 
 SHARED_OWNER(status);
 SHARED_OWNER(receiver_lock);
@@ -19,7 +20,7 @@ static struct sock *wrap(struct shared_socket *shared, struct arena *arena)
 
     if (!sock) {
         if (shared)
-            arena_give(arena, shared, false);
+            arena_give(arena, NULL);
         return NULL;
     }
     *sock = (struct sock){
@@ -33,12 +34,12 @@ static struct sock *wrap(struct shared_socket *shared, struct arena *arena)
     return sock;
 }
 
-struct sock *sock_create(int family)
+static struct sock *create(int family, enum arena_kind kind)
 {
     struct arena *arena = NULL;
 
     process_lock();
-    struct shared_socket *shared = arena_take(&arena);
+    struct shared_socket *shared = arena_take(kind, &arena);
     struct sock *sock = wrap(shared, arena);
     process_unlock();
 
@@ -51,12 +52,22 @@ struct sock *sock_create(int family)
     return sock;
 }
 
-struct sock *sock_adopt(int arena_fd, size_t slot)
+struct sock *sock_create(int family)
+{
+    return create(family, ARENA_GENERAL);
+}
+
+struct sock *sock_create_accepted(int family)
+{
+    return create(family, ARENA_ACCEPTED);
+}
+
+struct sock *sock_adopt(int arena_fd, int mailbox, size_t slot)
 {
     struct arena *arena = NULL;
 
     process_lock();
-    struct shared_socket *shared = arena_adopt(arena_fd, slot, &arena);
+    struct shared_socket *shared = arena_adopt(arena_fd, mailbox, slot, &arena);
     struct sock *sock = wrap(shared, arena);
     process_unlock();
     return sock;
@@ -80,6 +91,8 @@ struct sock *sock_hold(int fd)
 
         if (!object || object->kind != OBJECT_SOCKET || !sock_retain(sock))
             return NULL;
+        if (sock->shared->moved && !process_is_vfork_child())
+            sock_follow(sock);
         /* It may have been freed and reused in between. */
         if (table_get(fd) == object)
             return sock;
@@ -110,9 +123,7 @@ void sock_release(struct sock *sock)
     private_close(&sock->request);
     keys_destroy(sock->keys);
     held_record_give(sock->held);
-    if (!sock_is_shared(sock))
-        sock_set_phase(sock, PHASE_FREE);
-    arena_give(sock->arena, sock->shared, !sock_is_shared(sock));
+    sock_vacate(sock);
     pool_give(&pool, sock);
     process_unlock();
 }
@@ -149,7 +160,21 @@ static pthread_mutex_t *lock_of(struct sock *sock, enum sock_lock lock)
 
 bool sock_lock(struct sock *sock, enum sock_lock lock)
 {
-    return shared_lock(lock_of(sock, lock));
+    for (;;) {
+        pthread_mutex_t *mutex = lock_of(sock, lock);
+        bool whole = shared_lock(mutex);
+
+        /* One that could not be followed has no descriptor left to do harm with. */
+        if (mutex == lock_of(sock, lock) && (!sock->shared->moved || sock->object.fd < 0))
+            return whole;
+        /* The child of vfork cannot take a descriptor on for its parent. */
+        if (process_is_vfork_child()) {
+            descriptor_disable(sock->object.fd);
+            return whole;
+        }
+        shared_unlock(mutex);
+        sock_follow(sock);
+    }
 }
 
 void sock_unlock(struct sock *sock, enum sock_lock lock)

@@ -4,14 +4,21 @@
 #include "preload/state/arena.h"
 #include "proto/reason.h"
 
+enum {
+    SOCK_LEFT_MAX = 2,
+};
+
 struct sock {
     struct object object;
     _Atomic unsigned references; /* one for its descriptors, and one for each call under way */
     unsigned generation;
     unsigned exec_list_serial;          /* of the last one that it was written to */
     bool is_relay;                      /* this process is a relay for it */
+    bool counted;                       /* among the holders of a single arena */
+    bool marked;                        /* see mark.h */
     const struct shared_socket *shared; /* written through SHARED_OWNER */
-    struct arena *arena;
+    struct arena *arena;                /* these two change when it moves (move.h) */
+    struct arena *left[SOCK_LEFT_MAX];  /* where calls that were under way may still look */
     struct keys *keys;        /* if it is encrypted */
     struct held_record *held; /* see state/held_record.h */
 
@@ -47,7 +54,7 @@ struct sock {
 /* Only if it is `encrypted`. */
 static inline const struct shared_encryption *sock_encryption(const struct sock *sock)
 {
-    return &sock->arena->memory->encryption[arena_slot(sock->arena, sock->shared)];
+    return arena_encryption(sock->arena, sock->shared);
 }
 
 /* As SHARED_OWNER, for a part of that. */
@@ -76,9 +83,10 @@ static inline bool phase_is_pending(enum phase phase)
 
 /* A fresh one with no descriptor yet, held; or NULL. */
 struct sock *sock_create(int family);
+struct sock *sock_create_accepted(int family);
 
 /* Likewise, for one that lives in another process's arena. */
-struct sock *sock_adopt(int arena_fd, size_t slot);
+struct sock *sock_adopt(int arena_fd, int mailbox, size_t slot);
 
 /* The one behind `fd`, or NULL. */
 struct sock *sock_hold(int fd);

@@ -3,6 +3,8 @@
 #include "preload/base/sys.h"
 #include "preload/state/descriptor.h"
 
+#include <unistd.h>
+
 SHARED_OWNER(stored);
 
 bool store_write(struct sock *sock, enum store_area area, size_t offset, struct bytes from)
@@ -24,4 +26,26 @@ bool store_read(const struct sock *sock, enum store_area area, size_t offset, vo
     return size == 0 ||
            kernel(pread64, private_fd(&sock->arena->file), out, size,
                   arena_offset(sock->arena, sock->shared, area) + offset) == (long)size;
+}
+
+bool store_copy(const struct sock *sock, const struct arena *arena,
+                const struct shared_socket *slot)
+{
+    int from = private_fd(&sock->arena->file);
+    long start = (long)arena_offset(sock->arena, sock->shared, 0);
+    long end = start + (long)STORE_AREA_COUNT * STORE_AREA_SIZE;
+    long shift = (long)arena_offset(arena, slot, 0) - start;
+    char piece[1024];
+
+    for (long at = start; sock->shared->stored; at += sizeof piece) {
+        at = kernel(lseek, from, at, SEEK_DATA);
+        if (at < 0 || at >= end)
+            return at >= end || at == -ENXIO;
+
+        long size = kernel(pread64, from, piece, sizeof piece, at);
+        if (size <= 0 || !file_may_reach((size_t)(at + shift + size)) ||
+            kernel(pwrite64, private_fd(&arena->file), piece, size, at + shift) != size)
+            return false;
+    }
+    return true;
 }

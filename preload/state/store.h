@@ -10,3 +10,7 @@
 bool store_write(struct sock *sock, enum store_area area, size_t offset, struct bytes from);
 bool store_read(const struct sock *sock, enum store_area area, size_t offset, void *out,
                 size_t size);
+
+/* All of its areas, to those of another slot. */
+bool store_copy(const struct sock *sock, const struct arena *arena,
+                const struct shared_socket *slot);

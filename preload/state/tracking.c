@@ -1,9 +1,11 @@
 #include "preload/state/tracking.h"
 
 #include "preload/base/lock.h"
+#include "preload/base/process.h"
 #include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/keys.h"
+#include "preload/state/mark.h"
 #include "preload/state/timer.h"
 
 static const struct watcher *watcher;
@@ -60,6 +62,14 @@ static bool needs_us(const struct shared_socket *shared, enum phase phase)
            shared->status.error || shared->relays;
 }
 
+static void mark(struct sock *sock, bool framed)
+{
+    if (sock->marked != framed && !process_is_sandboxed()) {
+        mark_set(sock->object.fd, framed);
+        sock->marked = framed;
+    }
+}
+
 static void rearrange(struct sock *sock)
 {
     process_lock();
@@ -76,6 +86,7 @@ static void rearrange(struct sock *sock)
         timers_add(sock);
     else if (phase != PHASE_LISTENING && sock->shared->unsent.size == 0)
         timers_remove(sock);
+    mark(sock, phase == PHASE_UPGRADED || phase_is_pending(phase));
     sock->watched_phase = (uint8_t)phase;
     if (sock->watches)
         watcher->attach(sock);
@@ -91,6 +102,7 @@ enum phase sock_catch_up(struct sock *sock)
     if (sock->object.intercepted && !needs_us(sock->shared, phase)) {
         process_lock();
         sock->object.intercepted = false;
+        mark(sock, false);
         if (sock->watches)
             watcher->drop(sock);
         process_unlock();

@@ -1,5 +1,6 @@
 """Where handing a socket on cannot be like plain TCP, or needs more than one user."""
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -83,17 +84,46 @@ def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
     assert [event["cause"] for event in host.log.events("relay")] == ["exec"] * 32 + ["refused"]
 
 
-def test_without_the_relay_handing_over_fails_and_says_why(net, host, static):
+@pytest.mark.root
+def test_where_no_relay_can_start_exec_fails_and_says_why(net, host, static):
     def run():
-        (near, far), channel = pair(), socket.socketpair()
-        errors = (attempt(lambda: subprocess.run([static, "say=no"], stdout=far)),
-                  attempt(socket.send_fds, channel[0], [b"x"], [far.fileno()]))
+        near, far = pair()
+        resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))
+        os.setuid(NOBODY)
+        far.set_inheritable(True)
+        error = attempt(os.execv, static, [static, f"use={far.fileno()}", "say=no"])
         far.sendall(b"sound")
-        return *errors, near.recv(9)
+        return error, near.recv(9)
 
     job = host.spawn(run, env={"LD_PRELOAD": shutil.copy(net.library, host.directory)})
-    assert job.result() == ("EPROTO", "EPROTO", b"sound")
+    assert job.result() == ("EPROTO", b"sound")
     assert f'cannot give an Upgraded Connection to "{static}"' in job.error_text
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("how", ["fork", "vfork", "spawn"])
+def test_a_static_program_is_relayed_in_a_chroot(host, static, how):
+    def run(jail):
+        near, far = pair()
+        deliver(near, far, b"one two")
+        heard = far.recv(4)
+        os.chroot(jail)
+        argv = ["/steps-static", "echo=3", "say=!"]
+        if how == "spawn":
+            moves = [(os.POSIX_SPAWN_DUP2, far.fileno(), fd) for fd in (0, 1)]
+            os.waitpid(os.posix_spawn(argv[0], argv, {}, file_actions=moves), 0)
+        else:
+            subprocess.run(argv, stdin=far, stdout=far, check=True,
+                           preexec_fn=os.getpid if how == "fork" else None)
+        far.sendall(b".")
+        far.close()
+        tell((heard, read_to_end(near), attempt(os.wait)))
+        hear()
+
+    shutil.copy(static, host.directory)
+    job = host.spawn(run, str(host.directory), wrapped=True)
+    assert job.hear() == (b"one ", b"two!.", "ECHILD")
+    assert [event["cause"] for event in host.log.events("relay")] == ["exec"]
 
 
 def test_a_read_fails_rather_than_skip_what_a_relayed_program_holds(host, static):
@@ -127,27 +157,30 @@ def test_a_setuid_program_is_relayed(net, host, steps):
 
 
 @pytest.mark.root
-def test_another_user_gets_the_stream_but_not_the_state(host):
+@pytest.mark.parametrize("sender, receiver, family", [(0, NOBODY, socket.AF_INET),
+                                                      (NOBODY, 0, socket.AF_UNIX)])
+def test_state_is_taken_from_root_and_not_from_a_stranger(host, sender, receiver, family):
     def receive():
         with socket.create_server("\0meeting", family=socket.AF_UNIX) as server:
             tell()
             sock = socket.socket(fileno=socket.recv_fds(server.accept()[0], 1, 1)[1][0])
         sock.sendall(sock.recv(9).upper())
-        with open("/proc/self/maps") as maps:
-            return sock.family, "memfd:inspace" in maps.read()
+        return sock.family
 
     def send():
-        (near, far), channel = pair(), socket.socket(socket.AF_UNIX)
+        near, far = pair()
+        os.setuid(sender)
+        channel = socket.socket(socket.AF_UNIX)
         channel.connect("\0meeting")
         socket.send_fds(channel, [b"x"], [far.fileno()])
         far.close()
         near.sendall(b"hi")
         return read_to_end(near)
 
-    receiver = host.spawn(receive, wrapped=True, user=NOBODY)
-    receiver.hear()
+    job = host.spawn(receive, wrapped=True, user=receiver)
+    job.hear()
     assert host.call(send, wrapped=True) == b"HI"
-    assert receiver.result() == (socket.AF_UNIX, False)
+    assert job.result() == family
 
 
 def test_a_guest_leaves_new_sockets_plain(net):
