@@ -17,7 +17,8 @@ debian_sources() {
 debian_tree() (
     local name=$1 sources output
     shift
-    local tree
+    local tree own_mounts=()
+    ((EUID != 0)) || own_mounts=(--mount)
     tree=$CACHE/$name-$(sha256sum <<<"$*" | cut -c -12)
 
     mkdir -p "$CACHE" || exit
@@ -26,7 +27,8 @@ debian_tree() (
     if [[ ! -d $tree ]]; then
         sources=$(debian_sources) || die "apt has no source for this release of Debian"
         rm -rf --one-file-system "$tree.partial"
-        output=$(mmdebstrap --format=directory --aptopt='Acquire::Retries "3"' \
+        # If it were interrupted, it would leave this machine's /dev/shm mounted in the tree.
+        output=$(unshare "${own_mounts[@]}" mmdebstrap --format=directory --aptopt='Acquire::Retries "3"' \
             --aptopt="$(apt-config dump --no-empty Acquire::{http,https,Check-Date,Check-Valid-Until})" \
             "$@" "" "$tree.partial" - <<<"$sources" 2>&1) || die "cannot make $tree: $output"
         mv "$tree.partial" "$tree" || exit
