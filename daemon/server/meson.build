@@ -2,6 +2,7 @@ daemon_sources += files(
   'child.c',
   'dormant.c',
   'filter.c',
+  'held.c',
   'incoming.c',
   'inherit.c',
   'keying.c',

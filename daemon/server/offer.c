@@ -43,7 +43,8 @@ static uint64_t *offered_at(struct offers *offers, struct endpoint client)
 
 /* Returns the allowance that is to pay for a key agreement; or NULL, having put the client off. */
 static struct allowance *admit(struct offers *offers, struct incoming *incoming,
-                               const struct syn_u *syn, struct answer *answer, uint64_t now)
+                               const struct syn_u *syn, const struct arrival *arrival,
+                               struct answer *answer, uint64_t now)
 {
     struct listener *listener = incoming->ingress.listener;
     struct allowance *account = account_of(offers, syn, now);
@@ -57,6 +58,8 @@ static struct allowance *admit(struct offers *offers, struct incoming *incoming,
         return account ? account : &listener->pressure.unproven;
     if (admission == ADMIT_WITH_COOKIE)
         incoming_prepare_briefly(incoming, syn->segment, now);
+    else if (!load_has_room(&load))
+        held_add(offers->held, incoming, syn->segment, arrival);
 
     bool retried = admission == ADMIT_WITH_COOKIE &&
                    keyed_retry(answer, &incoming->responder, syn, &offers->issuer) &&
@@ -75,7 +78,8 @@ bool offer_put_off_quickly(struct offers *offers, const struct syn_u *syn,
 {
     struct incoming *incoming = &offers->pressed.incoming;
 
-    if (now >= offers->pressed.until || !arrived_alike(arrival, &offers->pressed.arrival) ||
+    if (now >= offers->pressed.until || offers->held->releasing ||
+        !arrived_alike(arrival, &offers->pressed.arrival) ||
         !endpoint_equal(&syn->segment->destination, &offers->pressed.destination) ||
         endpoint_is_link_local(&syn->segment->source) || !keyed_is_offered(syn))
         return false;
@@ -84,7 +88,7 @@ bool offer_put_off_quickly(struct offers *offers, const struct syn_u *syn,
         g_hash_table_lookup(offers->listeners->by_cookie, &incoming->found.cookie);
 
     incoming->ingress.listener = listener;
-    if (!listener || !listener->serving || admit(offers, incoming, syn, answer, now))
+    if (!listener || !listener->serving || admit(offers, incoming, syn, arrival, answer, now))
         return false;
     monitor_count(COUNTER_SYN_US_RECEIVED, 1);
     return true;
@@ -181,7 +185,7 @@ bool offer_receive(struct offers *offers, struct incoming *incoming, const struc
     if (listener->encryption.level == INSPACE_ENCRYPT_OFF || !keyed_is_offered(syn))
         return offer_demand(offers, incoming, segment, now);
     if (!listener->refuses_all && can_encrypt(offers)) {
-        struct allowance *allowance = admit(offers, incoming, syn, answer, now);
+        struct allowance *allowance = admit(offers, incoming, syn, arrival, answer, now);
 
         if (!allowance) {
             note_pressure(offers, incoming, segment, arrival, now);

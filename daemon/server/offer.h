@@ -1,7 +1,7 @@
 /* Clients of a listener that encrypts: which get a key agreement, a Retry or a reset. */
 #pragma once
 
-#include "daemon/server/incoming.h"
+#include "daemon/server/held.h"
 #include "proto/crypto/retry.h"
 
 enum {
@@ -9,10 +9,11 @@ enum {
     RECENT_OFFERS = 1 << 8,
 };
 
-/* Starts zeroed, but for the first two fields. */
+/* Starts zeroed, but for the first three fields. */
 struct offers {
     struct listeners *listeners;
     struct children *children;
+    struct held_segments *held;
 
     struct retry_issuer issuer;                /* once a token has been needed */
     struct allowance accounts[OFFER_ACCOUNTS]; /* by a keyed hash of an address that is proven */

@@ -77,8 +77,8 @@ static void on_unserved_syn_u(struct openings *openings, const struct incoming *
     if (!keyed_is_offered(syn) &&
         offer_demand(&openings->offers, incoming, syn->segment, uv_now(openings->loop)))
         return;
-    if (listener_is_dormant(listener))
-        dormancy_hold(&openings->dormancy, listener, syn->segment, arrival);
+    if (listener_is_dormant(listener) && listener->activated)
+        held_add(&openings->held, incoming, syn->segment, arrival);
 }
 
 static void on_syn_u(struct openings *openings, const struct syn_u *syn,
@@ -125,7 +125,7 @@ static void on_ordinary_syn(struct openings *openings, const struct segment *syn
         offer_demand(&openings->offers, &incoming, syn, uv_now(openings->loop));
 }
 
-/* An echo that finds no room is dropped, and the client's kernel sends it again. */
+/* An echo that finds no room is not acknowledged, so its client goes on waiting. */
 static void on_echo(struct openings *openings, const struct segment *echo,
                     const struct arrival *arrival)
 {
@@ -146,11 +146,23 @@ static void on_echo(struct openings *openings, const struct segment *echo,
 
     struct load load = incoming_load(&incoming, openings->children, echo);
     pressure_answered(&incoming.ingress.listener->pressure);
-    if (load_has_room(&load) &&
-        child_start(openings->children, &incoming.ingress, &openings->answer)) {
+    if (!load_has_room(&load)) {
+        held_add(&openings->held, &incoming, echo, arrival);
+    } else if (child_start(openings->children, &incoming.ingress, &openings->answer)) {
         openings->spent_cookies[serial % SPENT_COOKIES] = serial;
         monitor_count(COUNTER_COOKIES_ACCEPTED, 1);
     }
+}
+
+/* A gate lets an exempt peer's SYN through if it has no data, whatever its Outer options say. */
+static bool is_judged_by_gate(struct openings *openings, const struct segment *syn,
+                              const struct arrival *arrival)
+{
+    struct incoming incoming;
+
+    return syn->data.size == 0 && listeners_gate_port(openings->listeners, syn->destination.port) &&
+           incoming_find(&incoming, openings->listeners, syn, arrival) &&
+           incoming.ingress.listener->gated;
 }
 
 void openings_receive(struct openings *openings, const struct segment *segment,
@@ -160,16 +172,8 @@ void openings_receive(struct openings *openings, const struct segment *segment,
     enum opening opening = opening_classify(segment, &syn);
     bool is_syn = (segment->flags & SEGMENT_CONTROL) == SEGMENT_SYN;
 
-    /* A gate looks no further than whether a SYN has data. */
-    if (is_syn && segment->data.size == 0 && opening != OPENING_ORDINARY &&
-        listeners_gate_port(openings->listeners, segment->destination.port)) {
-        struct incoming incoming;
-
-        if (incoming_find(&incoming, openings->listeners, segment, arrival) &&
-            incoming.ingress.listener->gated)
-            opening = OPENING_ORDINARY;
-    }
-
+    if (is_syn && opening != OPENING_ORDINARY && is_judged_by_gate(openings, segment, arrival))
+        opening = OPENING_ORDINARY;
     switch (opening) {
     case OPENING_SYN_U:
         on_syn_u(openings, &syn, arrival);

@@ -1,7 +1,6 @@
 /* Segments that listeners hide from the kernel, and what each is answered with. */
 #pragma once
 
-#include "daemon/server/dormant.h"
 #include "daemon/server/forwarder.h"
 #include "daemon/server/offer.h"
 
@@ -16,7 +15,7 @@ struct openings {
     struct children *children;
     struct forwarder_hook forwarder;
     struct offers offers;
-    struct dormancy dormancy;
+    struct held_segments held;
 
     struct answer answer;                  /* to the segment in hand */
     uint64_t spent_cookies[SPENT_COOKIES]; /* so that a stray copy of an echo opens nothing */

@@ -1,5 +1,6 @@
 #include "daemon/server/server.h"
 
+#include "daemon/server/dormant.h"
 #include "daemon/server/opening.h"
 
 #include <errno.h>
@@ -7,14 +8,13 @@
 struct server {
     struct listeners listeners;
     struct children *children;
+    struct dormancy dormancy;
     struct openings openings;
 };
 
-static void on_dormant(void *context)
+static void on_dormant(void *dormancy)
 {
-    struct openings *openings = context;
-
-    dormancy_watch(&openings->dormancy, openings->loop);
+    dormancy_watch(dormancy);
 }
 
 static void on_released(void *context, const struct segment *segment, const struct arrival *arrival)
@@ -34,7 +34,7 @@ struct server *server_new(const struct server_needs *needs, GError **error)
         .vouchers = needs->vouchers,
         .closing = children_abandon,
         .went_dormant = on_dormant,
-        .context = &server->openings,
+        .context = &server->dormancy,
     };
     server->children = children_new(needs->loop, &server->listeners);
     if (!server->children || !listeners_open(&server->listeners)) {
@@ -48,15 +48,22 @@ struct server *server_new(const struct server_needs *needs, GError **error)
     server->openings.listeners = &server->listeners;
     server->openings.children = server->children;
     server->openings.forwarder = needs->forwarder;
-    server->openings.offers.listeners = server->openings.dormancy.listeners = &server->listeners;
+    server->openings.offers.listeners = &server->listeners;
     server->openings.offers.children = server->children;
+    server->openings.offers.held = &server->openings.held;
+    server->openings.held =
+        (struct held_segments){.loop = needs->loop,
+                               .listeners = &server->listeners,
+                               .release = {on_released, NULL, &server->openings}};
+    server->dormancy = (struct dormancy){.loop = needs->loop, .listeners = &server->listeners};
     return server;
 }
 
 void server_free(struct server *server)
 {
     children_finish(server->children);
-    dormancy_clear(&server->openings.dormancy);
+    held_clear(&server->openings.held);
+    dormancy_clear(&server->dormancy);
     listeners_close(&server->listeners);
     children_free(server->children);
     g_free(server);
@@ -75,8 +82,6 @@ void server_veto(struct server *server, enum reason reason)
 void server_listen(struct server *server, struct call *call)
 {
     listeners_serve(&server->listeners, call);
-    dormancy_release(&server->openings.dormancy,
-                     &(struct raw_handler){on_released, NULL, &server->openings});
 }
 
 void server_pause(struct server *server, struct call *call)

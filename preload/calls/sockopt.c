@@ -2,6 +2,7 @@
 
 #include "preload/base/sys.h"
 #include "preload/calls/api.h"
+#include "preload/open/accept_queue.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/state/choices.h"
@@ -160,12 +161,15 @@ static int give_number(int number, void *value, socklen_t *size)
     return 0;
 }
 
-static int get_tcp_info(const struct sock *sock, int fd, void *value, socklen_t *size)
+static int get_tcp_info(struct sock *sock, int fd, void *value, socklen_t *size)
 {
     int result = (int)kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, value, size);
 
     if (result == 0 && *size > 0 && phase_is_pending(sock_phase(sock)))
         *(uint8_t *)value = TCP_SYN_SENT;
+    if (result == 0 && sock_phase(sock) == PHASE_LISTENING &&
+        *size >= offsetof(struct tcp_info, tcpi_sacked))
+        ((struct tcp_info *)value)->tcpi_unacked += accept_queue_length(sock);
     return result;
 }
 

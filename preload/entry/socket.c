@@ -4,6 +4,7 @@
 #include "preload/library.h"
 #include "preload/open/accept.h"
 #include "preload/open/connect.h"
+#include "preload/open/gate.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/state/choices.h"
@@ -77,13 +78,17 @@ EXPORT_ALIAS(__connect, connect);
 
 EXPORT int listen(int fd, int backlog)
 {
-    return OR_PASS(WITH_SOCK(fd, listener_listen(sock, fd, backlog)), REAL(listen)(fd, backlog));
+    ssize_t result = WITH_SOCK(fd, listener_listen(sock, fd, backlog));
+
+    return OR_PASS(result == PASS ? gate_stray(fd) : result, REAL(listen)(fd, backlog));
 }
 
 EXPORT int accept4(int fd, __SOCKADDR_ARG address, socklen_t *size, int flags)
 {
     ssize_t result = WITH_SOCK(fd, listener_accept(sock, fd, address.__sockaddr__, size, flags));
 
+    if (result == PASS)
+        result = gate_stray(fd);
     if (result != PASS)
         return (int)to_libc(result);
 

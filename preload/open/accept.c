@@ -163,8 +163,6 @@ static int adopt_upgraded(const struct accepting *call, struct sock *child,
     }
     inherit_linger(call->fd, fd);
     stream_start(child, fd, "accept", &reply->head, reply->options);
-    if (reply->head.type == REPLY_ENCRYPTED && !child->shared->encrypted)
-        socket_disconnect(fd);
     sock_catch_up(child);
     return fd;
 }
@@ -247,10 +245,9 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
     struct sleeper sleeper = sleeper_begin(SO_RCVTIMEO);
 
     if (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC))
-        return PASS;
+        return -EINVAL;
     if (sock_catch_up(sock) != PHASE_LISTENING)
-        return socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 1 && gate_stray(fd) ? -EPROTONOSUPPORT
-                                                                                : PASS;
+        return socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 0 ? -EINVAL : PASS;
     if (private_fd(&sock->companion) < 0 && listener_stays_legacy(sock) &&
         listener_level(sock) <= INSPACE_ENCRYPT_TRY)
         return accept_ordinary(&call);

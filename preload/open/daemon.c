@@ -205,7 +205,7 @@ static uint8_t *put_encryption(uint8_t *out, const struct sock *sock, enum reque
         .wants_end = settings.verify_end,
         .only_count = listens ? settings.only.count : 0,
         .except_count = listens ? settings.except.count : 0,
-        .peers_size = settings.peers[0] ? strlen(settings.peers) + 1 : 0,
+        .peers_size = settings.peers[0] && !settings_malformed ? strlen(settings.peers) + 1 : 0,
     };
 
     if (head.level == INSPACE_ENCRYPT_OFF || (!listens && type != REQUEST_CONNECT))

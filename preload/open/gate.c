@@ -147,12 +147,12 @@ void gate_discard(int fd, enum reason reason)
 int gate_stray(int fd)
 {
     if (settings_encryption(&settings) <= INSPACE_ENCRYPT_TRY)
-        return 0;
+        return PASS;
 
     int family = socket_get(fd, SOL_SOCKET, SO_DOMAIN);
     if ((family != AF_INET && family != AF_INET6) ||
-        socket_get(fd, SOL_SOCKET, SO_TYPE) != SOCK_STREAM)
-        return 0;
+        socket_get(fd, SOL_SOCKET, SO_TYPE) == SOCK_DGRAM)
+        return PASS;
     if (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP &&
         socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 1)
         gate_raise(fd, false);

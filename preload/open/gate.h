@@ -26,5 +26,5 @@ enum reason gate_judge(enum inspace_encrypt level, struct endpoint local, struct
 /* Resets and closes a connection that the program has not seen. */
 void gate_discard(int fd, enum reason reason);
 
-/* Before listen or accept on a descriptor of which the library knows nothing. 0 or -errno. */
+/* In place of a listen or an accept that the library would leave to the kernel. PASS or -errno. */
 int gate_stray(int fd);

@@ -267,6 +267,8 @@ int listener_listen(struct sock *sock, int fd, int backlog)
         return needs_gate(sock) ? -EPROTONOSUPPORT : PASS;
     if (phase != PHASE_FRESH && phase != PHASE_LISTENING)
         return -EINVAL;
+    if (needs_gate(sock) && socket_get(fd, SOL_SOCKET, SO_PROTOCOL) != IPPROTO_TCP)
+        return -EPROTONOSUPPORT; /* MPTCP takes no filter */
 
     sock_lock(sock, LOCK_RECEIVER);
     writable_listener(sock)->backlog = backlog < 0 ? INT32_MAX : backlog;

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from harness import Segment, SynData, option, wait_until
+from harness import Segment, SynData, build, hear, noise, option, tell, wait_until
 from harness.peer import syn_options
+from server.keyed import GREETING, REQUIRE, assert_never_greeted, greeting_from, start_greeter
 from server.scene import COOKIE_ROOM, PORT, cookie_in, echo_of
 
+FLOOD_SECONDS = 6
 ROOMY = SynData(suffix=COOKIE_ROOM)
 
 
@@ -96,3 +98,65 @@ def test_real_clients_connect_during_100_000_syn_us(scene):
     assert scene.counter("cookies_accepted") > 0
     assert peak_memory(server.daemon) < 64 << 20
     wait_until(lambda: scene.counter("half_open") == 0, timeout=60)
+
+
+def connect_until_told(address):
+    """How long each connect took to be greeted, in seconds."""
+    times = []
+    tell()
+    hear()
+    deadline = time.monotonic() + FLOOD_SECONDS - 1
+    while (start := time.monotonic()) < deadline:
+        assert greeting_from(address) == GREETING
+        times.append(time.monotonic() - start)
+        time.sleep(0.005)
+    return sorted(times)
+
+
+@pytest.mark.slow
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("kem_key", [None, bytes(1184)], ids=["X25519", "ML-KEM"])
+def test_encrypted_clients_connect_during_50_000_keys_a_second(scene, kem_key):
+    """The sources are routed to a test host that drops all it hears. `-s` shows the figures."""
+    client, server = scene.client, scene.server
+    client.start_daemon()
+    flooder = scene.net.host("flooder")
+    near, far = scene.net.link(flooder, server)
+    server.configure(f"route add 198.19.0.0/16 via {near.ip(4)}")
+    offer = noise.Client(fields={1: {noise.KEM_KEY: kem_key}}).offer()
+    syn = bytes(Segment("198.19.0.0", 1024, far.ip(4), PORT, "S", seq=1, data=bytes(offer),
+                        options=syn_options()))
+    flooder.nft(f"""table ip deaf {{
+        counter larger {{}}
+        chain in {{ type filter hook prerouting priority 0; policy drop;
+                    ip length > {len(syn)} counter name larger; }}
+    }}""")
+    packet = flooder.new_path("syn")
+    packet.write_bytes(syn)
+
+    def larger_replies():
+        listing = flooder.run(["nft", "list", "counter", "deaf", "larger"]).text
+        return int(re.search(r"packets (\d+)", listing)[1])
+
+    start_greeter(server, REQUIRE)
+    honest = client.spawn(connect_until_told, scene.address, wrapped=True, env=REQUIRE)
+    honest.hear()
+    capture = client.capture()
+    flood = flooder.start([build.build_path("tests/harness/syn-flood"), packet, "50000",
+                           str(FLOOD_SECONDS)])
+    wait_until(lambda: scene.counter("retries_sent") > 1000)
+    at_onset = larger_replies()
+    honest.tell()
+    times = honest.result()
+    sent = int(flood.finish().text)
+
+    extra = len(capture.segments(kind="SYN-U")) - len(times)
+    slow = sum(seconds > 0.2 for seconds in times)
+    print(f"\n{sent // FLOOD_SECONDS} SYN-Us a second, {scene.counter('retries_sent')} Retries; "
+          f"{len(times)} connects, {extra} more SYN-Us, {slow} over 200 ms, "
+          f"99% within {times[len(times) * 99 // 100] * 1000:.1f} ms; "
+          f"{at_onset} larger replies at the onset; {peak_memory(server.daemon) >> 10} KiB")
+    assert larger_replies() == at_onset < 200
+    assert peak_memory(server.daemon) < 64 << 20
+    assert len(server.log.events("accept", encrypted=True)) == len(times)
+    assert_never_greeted(capture)

@@ -290,3 +290,21 @@ def test_nothing_is_left_behind(scene):
     assert listener.has_message(30)
     listener.close()
     wait_until(lambda: descriptors() == before)
+
+
+@pytest.mark.parametrize("setting, own, expected", [(0, 0, 0), (1, 0, 7), (1, 9, 9)])
+def test_tcp_fwmark_accept_marks_the_answer_and_the_connection(either_scene, setting, own,
+                                                               expected):
+    scene = either_scene
+    scene.server.sysctl("net.ipv4.tcp_fwmark_accept", setting)
+    scene.server.nft(f"""table inet marks {{
+        chain input {{ type filter hook prerouting priority 0; tcp dport {PORT} mark set 7; }}
+        chain output {{ type filter hook output priority 0;
+                        tcp sport {PORT} mark != {expected} drop; }}
+    }}""")
+    listener = scene.listen((socket.SOL_SOCKET, socket.SO_MARK, own))
+    scene.client.connect(scene.address, PORT)
+    scene.handshake()
+    with listener.socket.accept()[0] as kernels:
+        for sock in kernels, listener.accept()[1]:
+            assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_MARK) == expected
