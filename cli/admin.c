@@ -145,3 +145,23 @@ int admin_ask(enum admin_type type, const struct admin_server *server, reply_han
     admin_close(&session);
     return status;
 }
+
+static int collect_lines(void *lines, const struct admin_message *reply)
+{
+    if (reply->header.type == ADMIN_PEER_LINES)
+        g_byte_array_append(lines, reply->body, (guint)reply->count);
+    return STATUS_OK;
+}
+
+int admin_fetch_peers(struct peer_list **out)
+{
+    GByteArray *lines = g_byte_array_new();
+    int status = admin_ask(ADMIN_PEERS, NULL, collect_lines, lines);
+    g_autoptr(GBytes) contents = g_byte_array_free_to_bytes(lines);
+    g_autoptr(GError) error = NULL;
+
+    if (status != STATUS_OK)
+        return status;
+    *out = peer_list_parse("the daemon's answer", contents, &error);
+    return *out ? STATUS_OK : cli_fail(STATUS_FAILED, "%s", error->message);
+}

@@ -1,6 +1,7 @@
 /* A session with the daemon. Each function explains a failure, and returns the exit status. */
 #pragma once
 
+#include "common/peer_list.h"
 #include "ipc/admin_protocol.h"
 
 enum {
@@ -28,3 +29,6 @@ int admin_request(struct admin_session *session, enum admin_type type, const voi
 /* One request in a session of its own. `server` may be NULL. */
 int admin_ask(enum admin_type type, const struct admin_server *server, reply_handler *handler,
               void *context);
+
+/* Sets `out` to the daemon's peer list. */
+int admin_fetch_peers(struct peer_list **out);

@@ -11,13 +11,6 @@ struct invocation {
     gboolean nat;
 };
 
-static int collect_lines(void *lines, const struct admin_message *reply)
-{
-    if (reply->header.type == ADMIN_PEER_LINES)
-        g_byte_array_append(lines, reply->body, (guint)reply->count);
-    return STATUS_OK;
-}
-
 static void put_peer(JsonBuilder *builder, const struct peer *peer)
 {
     g_auto(GStrv) networks = g_strsplit(peer->from ? peer->from : "", ",", -1);
@@ -62,18 +55,11 @@ static void print_table(const GPtrArray *peers)
 
 static int list(const struct invocation *call G_GNUC_UNUSED)
 {
-    GByteArray *lines = g_byte_array_new();
-    int status = admin_ask(ADMIN_PEERS, NULL, collect_lines, lines);
-    g_autoptr(GBytes) contents = g_byte_array_free_to_bytes(lines);
-    g_autoptr(GError) error = NULL;
+    g_autoptr(PeerList) peers = NULL;
+    int status = admin_fetch_peers(&peers);
 
     if (status != STATUS_OK)
         return status;
-
-    g_autoptr(PeerList) peers = peer_list_parse("the daemon's answer", contents, &error);
-
-    if (!peers)
-        return cli_fail(STATUS_FAILED, "%s", error->message);
     if (cli_options.json)
         print_as_json(peers->peers);
     else if (peers->peers->len > 0)

@@ -11,6 +11,9 @@ struct patient {
     struct admin_summary daemon; /* if it answers */
     bool has_self_test;
     struct admin_self_test self_test;
+    bool has_identity;
+    struct admin_identity identity;
+    bool has_failed; /* an earlier check */
 };
 
 /* daemon.c */
@@ -26,5 +29,10 @@ struct finding check_library(const struct patient *patient);
 struct finding check_settings(const struct patient *patient);
 struct finding check_program(const char *command);
 
+/* keys.c */
+struct finding check_host_key(const struct patient *patient);
+struct finding check_peers(const struct patient *patient);
+
 /* connection.c */
 struct finding check_connection(const struct patient *patient);
+struct finding check_encryption(const struct patient *patient);

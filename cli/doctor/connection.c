@@ -12,7 +12,7 @@
 #include <unistd.h>
 
 /* The caller's own settings have a check of their own. NULL if the library cannot be named. */
-static GStrv trip_environment(const struct patient *patient)
+static GStrv trip_environment(const struct patient *patient, bool encrypts)
 {
     g_auto(GStrv) environment = g_get_environ();
 
@@ -20,6 +20,9 @@ static GStrv trip_environment(const struct patient *patient)
         environment = g_environ_unsetenv(environment, settings_table[id].variable);
     environment = g_environ_setenv(environment, settings_table[SETTING_SOCKET].variable,
                                    patient->socket_path, TRUE);
+    if (encrypts)
+        environment = g_environ_setenv(environment, settings_table[SETTING_PEERS].variable,
+                                       PEER_NAME_SELF, TRUE);
     return environment_add_library(&environment) ? g_steal_pointer(&environment) : NULL;
 }
 
@@ -63,6 +66,10 @@ static struct finding explain(GStrv report, int status)
     if (reason == REASON_EXCLUDED)
         return found(HEALTH_WARNING, "take " ROUND_TRIP_ADDRESS " out of the daemon's exclusions",
                      "not tried, as the daemon excludes " ROUND_TRIP_ADDRESS);
+    if (reason == REASON_NO_CIPHER)
+        remedy = "reinstall: inspace-cipher.so is missing or damaged";
+    if (reason == REASON_NOT_POST_QUANTUM)
+        remedy = "run the daemon with OpenSSL 3.5 or later, or set 'post-quantum = yes'";
     if (reason)
         return found(HEALTH_FAILED, remedy, "failed at %s: %s (%s)", step, reason_text(reason),
                      reason_name(reason));
@@ -71,7 +78,7 @@ static struct finding explain(GStrv report, int status)
     return found(HEALTH_FAILED, remedy, "failed at %s: %s", step, error ? error : "it ended");
 }
 
-struct finding check_connection(const struct patient *patient)
+static struct finding make_trip(const struct patient *patient, bool encrypts)
 {
     const char *argv[] = {"/proc/self/exe", "doctor", "--" ROUND_TRIP_FLAG, NULL};
     g_autofree char *library = host_library_path();
@@ -79,7 +86,7 @@ struct finding check_connection(const struct patient *patient)
     if (!patient->answers || !patient->daemon.enabled || !library)
         return found(HEALTH_WARNING, "mend the failure above", "not tried");
 
-    g_auto(GStrv) environment = trip_environment(patient);
+    g_auto(GStrv) environment = trip_environment(patient, encrypts);
     g_autofree char *output = NULL;
     g_autoptr(GError) error = NULL;
     int status = 0;
@@ -97,6 +104,21 @@ struct finding check_connection(const struct patient *patient)
         forget_server(patient, g_environ_getenv(report, "port"));
     if (status != 0)
         return explain(report, status);
-    return found(HEALTH_OK, NULL,
-                 "an Upgraded Connection to " ROUND_TRIP_ADDRESS " carried data both ways");
+    return found(HEALTH_OK, NULL, "%s to " ROUND_TRIP_ADDRESS " carried data both ways",
+                 !encrypts ? "an Upgraded Connection"
+                 : g_environ_getenv(report, "post-quantum")
+                     ? "an encrypted, post-quantum connection"
+                     : "an encrypted connection");
+}
+
+struct finding check_connection(const struct patient *patient)
+{
+    return make_trip(patient, false);
+}
+
+struct finding check_encryption(const struct patient *patient)
+{
+    if (patient->has_failed || !patient->has_identity || *patient->identity.key_error)
+        return found(HEALTH_WARNING, "mend what is wrong above", "not tried");
+    return make_trip(patient, true);
 }

@@ -22,6 +22,9 @@ static const struct {
     {"library", check_library},
     {"settings", check_settings},
     {"connection", check_connection},
+    {"host-key", check_host_key},
+    {"peers", check_peers},
+    {"encryption", check_encryption},
 };
 
 static const char *const health_names[] = {"ok", "warning", "failed"};
@@ -59,6 +62,9 @@ static int take_summary(void *context, const struct admin_message *reply)
     } else if (reply->header.type == ADMIN_SELF_TEST) {
         patient->self_test = reply->self_test;
         patient->has_self_test = true;
+    } else if (reply->header.type == ADMIN_IDENTITY) {
+        patient->identity = reply->identity;
+        patient->has_identity = true;
     }
     return STATUS_OK;
 }
@@ -89,7 +95,6 @@ static int run(int argc, char **argv)
 
     g_autoptr(JsonBuilder) json = json_builder_new();
     struct patient patient = {.socket_path = cli_socket_path()};
-    bool failed = false;
 
     patient.socket_error = host_try_daemon(patient.socket_path);
     if (patient.socket_error == 0)
@@ -97,21 +102,22 @@ static int run(int argc, char **argv)
 
     json_builder_begin_array(json);
     for (size_t i = 0; i < G_N_ELEMENTS(checks); i++)
-        failed |= report(json, checks[i].name, checks[i].run(&patient));
+        patient.has_failed |= report(json, checks[i].name, checks[i].run(&patient));
     for (int i = 1; i < argc; i++)
-        failed |= report(json, "program", check_program(argv[i]));
+        patient.has_failed |= report(json, "program", check_program(argv[i]));
     json_builder_end_array(json);
     if (cli_options.json)
         print_json(json);
-    return failed ? STATUS_FAILED : STATUS_OK;
+    return patient.has_failed ? STATUS_FAILED : STATUS_OK;
 }
 
 const struct verb verb_doctor = {
     .name = "doctor",
     .arguments = "[PROGRAM...]",
     .summary = "Check this host, and say how to mend what is wrong",
-    .details = "Checks the kernel, the daemon, the library and their settings, and makes an\n"
-               "Upgraded Connection to itself. Says whether the library can serve each PROGRAM.\n"
+    .details = "Checks the kernel, the daemon, the library, their settings, the host key and the\n"
+               "peers. Makes an Upgraded Connection to itself, and then an encrypted one. Says\n"
+               "whether the library can serve each PROGRAM.\n"
                "Exits with 1 if a check fails; a warning does not count.\n"
                "\n"
                "Examples:\n"

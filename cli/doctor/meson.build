@@ -4,5 +4,6 @@ cli_sources += files(
   'daemon.c',
   'doctor.c',
   'finding.c',
+  'keys.c',
   'round_trip.c',
 )

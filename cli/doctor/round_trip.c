@@ -1,7 +1,9 @@
 #include "cli/doctor/round_trip.h"
 
 #include "cli/cli.h"
+#include "proto/crypto/suite.h"
 #include "proto/endpoint.h"
+#include "wrap/settings.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
@@ -82,6 +84,25 @@ static bool accept_server(struct trip *trip)
     return expect_state(trip->server, trip->server, INSPACE_STATE_UPGRADED);
 }
 
+static bool read_session_id(int fd, uint8_t id[HASH_SIZE])
+{
+    return getsockopt(fd, SOL_INSPACE, INSPACE_SESSION_ID, id, &(socklen_t){HASH_SIZE}) == 0;
+}
+
+static bool compare_sessions(struct trip *trip)
+{
+    uint8_t clients[HASH_SIZE];
+    uint8_t servers[HASH_SIZE];
+
+    if (!g_getenv(settings_table[SETTING_PEERS].variable))
+        return true;
+    if (!read_session_id(trip->client, clients) || !read_session_id(trip->server, servers))
+        return fail("it is not encrypted");
+    if (info_of(trip->client).flags & INSPACE_POST_QUANTUM)
+        puts("post-quantum=yes");
+    return memcmp(clients, servers, HASH_SIZE) == 0 || fail("its two ends have different sessions");
+}
+
 static bool carry(int from, int to, const char *text)
 {
     ssize_t size = (ssize_t)strlen(text);
@@ -113,6 +134,7 @@ int round_trip_make(void)
         {"listen", start_listening},
         {"connect", connect_client},
         {"accept", accept_server},
+        {"keys", compare_sessions},
         {"client-data", carry_to_server},
         {"server-data", carry_to_client},
     };

@@ -15,6 +15,8 @@ enum {
 
 /*
  * Returns the exit status. As it goes it prints lines of KEY=VALUE: `step` before each one, `port`
- * once it listens, and on failure `error`, with `reason` if the library gave one.
+ * once it listens, and on failure `error`, with `reason` if the library gave one. If
+ * INSPACE_PEERS is set the connection must be encrypted, and it prints `post-quantum` if that is
+ * so.
  */
 int round_trip_make(void);

@@ -21,7 +21,8 @@ def test_a_host_with_a_daemon_is_well(net):
     host = net.host("host", daemon=True)
     findings, failed = examine(host)
     assert list(findings) == ["kernel", "capabilities", "daemon", "self-test", "configuration",
-                              "group", "library", "settings", "connection"]
+                              "group", "library", "settings", "connection", "host-key", "peers",
+                              "encryption"]
     assert not failed and findings["capabilities"]["result"] == "ok"
     assert f"answers on {host.socket_path}" in host.inspace("doctor").text
 
@@ -119,3 +120,55 @@ def test_near_misses_are_questioned_here_and_by_run(net, name, value, question):
     findings, failed = examine(host, env={name: value})
     assert not failed and question in findings["settings"]["detail"]
     assert question in host.inspace("run", "true", env={name: value}).error_text
+
+
+def test_it_makes_a_real_encrypted_connection(net):
+    host = net.host("host", daemon=True)
+    capture = host.capture("lo")
+    findings, _ = examine(host)
+    assert findings["host-key"]["detail"] == host.inspace("key").text.strip()
+    assert findings["encryption"]["result"] == "ok"
+    plain, encrypted = (capture.stream(syn) for syn in capture.segments(kind="SYN/ACK-U"))
+    assert b"the server's answer" in plain and encrypted and b"answer" not in encrypted
+
+
+def test_a_missing_cipher_fails(net):
+    host = net.host("host", daemon=True)
+    shutil.copy(build.LIBRARY, host.directory)
+    findings, failed = examine(host, shutil.copy(build.CLI, host.directory))
+    assert failed == {"encryption"} and "inspace-cipher.so" in findings["encryption"]["remedy"]
+
+
+def test_a_damaged_host_key_fails(net):
+    host = net.host("host", daemon=True)
+    host.daemon.stop()
+    (host.state_directory / "host-key").write_text("damaged\n")
+    host.start_daemon()
+    findings, failed = examine(host)
+    assert failed == {"host-key"} and "host-key is damaged" in findings["host-key"]["detail"]
+
+
+def test_a_malformed_peer_list_fails(net):
+    host = net.host("host", daemon=True)
+    (host.state_directory / "peers").write_text("version 1\ndb no-key\n")
+    findings, failed = examine(host)
+    assert failed == {"peers"} and "peers:2:" in findings["peers"]["detail"]
+
+
+@pytest.mark.parametrize("env, check, result, detail", [
+    ({"INSPACE_PEERS": "root@DB, localhost"}, "peers", "ok", "has 1, with 1 key"),
+    ({"INSPACE_PEERS": "db, bd"}, "peers", "failed", "names 'bd'"),
+    ({"INSPACE_PEERS": "db,"}, "settings", "failed", "INSPACE_PEERS"),
+    ({"INSPACE_ENCRYPT": "strong"}, "settings", "failed", "INSPACE_ENCRYPT"),
+])
+def test_the_variables_of_encryption_are_held_against_the_list(net, env, check, result, detail):
+    host, db = net.pair()
+    host.inspace("peers", "add", "db", db.inspace("key").text.strip())
+    findings, failed = examine(host, env=env)
+    assert failed <= {check} and findings[check]["result"] == result
+    assert detail in findings[check]["detail"]
+
+
+def test_trusting_nobody_is_questioned(net):
+    findings, failed = examine(net.host("host", daemon=True), env={"INSPACE_ENCRYPT": "trusted"})
+    assert not failed and findings["peers"]["result"] == "warning"
