@@ -7,6 +7,10 @@
  *
  * An "option list" is TCP options as they stand on the wire: kind, length, data. Padding is added
  * and removed for you.
+ *
+ * A connection is encrypted only if INSPACE_INFO has INSPACE_ENCRYPTED. Then INSPACE_PEER_KEY to
+ * INSPACE_SESSION_ID say who is at the other end; on any other they fail with ENOKEY. Below
+ * INSPACE_ENCRYPT_TRUSTED any key is let in, so believe the user only if the name is not "".
  */
 #ifndef INSPACE_H
 #define INSPACE_H
@@ -31,7 +35,7 @@
 #define INSPACE_NEXT 13        /* get: take a struct inspace_option, or EAGAIN. Also a cmsg */
 #define INSPACE_KEEP_FRAMED 14 /* int: refuse the peer's requests to switch off */
 #define INSPACE_ENCRYPT 15     /* int, early. It cannot go below what the environment demands */
-#define INSPACE_PEER_KEY 16    /* get: the peer's public key, 32 octets. Unencrypted: ENOKEY */
+#define INSPACE_PEER_KEY 16    /* get: the peer's public key, 32 octets */
 #define INSPACE_PEER_NAME 17   /* get: that key's name in the peer list, as a string, or "" */
 #define INSPACE_PEER_USER 18   /* get: the user that a client named, as a string, or "" */
 #define INSPACE_SESSION_ID 19  /* get: 32 octets, the same at both ends and on no other */
