@@ -13,13 +13,18 @@
 #include "preload/state/keys.h"
 #include "preload/state/log.h"
 #include "preload/state/timer.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/sender.h"
+
+#include <stdio.h>
+#include <stdlib.h>
 
 void library_forking(void)
 {
     process_lock();
     process_forking();
     arenas_expose();
+    holders_forking();
 }
 
 static void in_child(void)
@@ -27,6 +32,7 @@ static void in_child(void)
     process_begin();
     arenas_disown();
     timers_forked();
+    holders_forked();
     process_unlock();
 }
 
@@ -86,18 +92,45 @@ __attribute__((constructor)) static void load(void)
     errno = saved;
 }
 
+/* Returns whether it left any out. */
+static bool close_sockets(bool that_send_end)
+{
+    bool others = false;
+
+    for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
+        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+
+        if (!sock)
+            continue;
+        if (peer_wants_end(sock) == that_send_end)
+            sock_closing(sock, fd);
+        else
+            others = true;
+        sock_release(sock);
+    }
+    return others;
+}
+
+void library_exiting_abruptly(void)
+{
+    if (cipher_is_loaded() && !process_is_vfork_child())
+        close_sockets(true);
+}
+
+/* Nothing can follow End, so it waits for the other destructors, and for stdio's last flush. */
+static void end_streams(int status, void *unused)
+{
+    (void)status, (void)unused;
+    fcloseall();
+    close_sockets(true);
+}
+
 /* Exit closes sockets too. */
 __attribute__((destructor)) static void unload(void)
 {
     if (process_is_vfork_child())
         return;
     process_exiting();
-    for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
-        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
-
-        if (sock) {
-            sock_closing(sock, fd);
-            sock_release(sock);
-        }
-    }
+    if (close_sockets(false))
+        on_exit(end_streams, NULL);
 }

@@ -9,3 +9,6 @@ void library_start(void);
 /* Around a fork that runs no handlers. The second passes fork's result on. */
 void library_forking(void);
 pid_t library_forked(pid_t child);
+
+/* Before _exit. */
+void library_exiting_abruptly(void);

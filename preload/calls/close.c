@@ -27,6 +27,8 @@ static void prepare_to_close(int fd)
     if (sock) {
         if (sock->object.descriptors == 1)
             sock_closing(sock, fd);
+        else if (sock_phase(sock) == PHASE_UPGRADED)
+            stream_closing_duplicate(sock, fd);
         sock_release(sock);
     }
 }

@@ -19,8 +19,9 @@ struct sock {
     const struct shared_socket *shared; /* written through SHARED_OWNER */
     struct arena *arena;                /* these two change when it moves (move.h) */
     struct arena *left[SOCK_LEFT_MAX];  /* where calls that were under way may still look */
-    struct keys *keys;        /* if it is encrypted */
-    struct held_record *held; /* see state/held_record.h */
+    _Atomic uint8_t holding;            /* see stream/holders.h */
+    struct keys *keys;                  /* if it is encrypted */
+    struct held_record *held;           /* see state/held_record.h */
 
     /* What is waited on instead of the socket while it connects, or beside it while it listens. */
     struct object companion;

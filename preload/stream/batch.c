@@ -71,7 +71,7 @@ static ssize_t read_file(const struct wire_file *file, const struct iovec *piece
     }
 
     long offset = file->offset ? *file->offset : kernel(lseek, file->fd, 0, SEEK_CUR);
-    long size = offset < 0 ? -EINVAL : kernel(preadv, file->fd, pieces, count, offset, 0);
+    long size = offset < 0 ? offset : kernel(preadv, file->fd, pieces, count, offset, 0);
     return size == -EISDIR || size == -ESPIPE ? -EINVAL : size;
 }
 

@@ -3,6 +3,7 @@
 #include "preload/base/real.h"
 #include "preload/state/config.h"
 #include "preload/stream/held.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/room.h"
 
 #include <string.h>
@@ -33,13 +34,17 @@ bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
 
 bool encryption_export(struct sock *sock, struct exported_keys *out)
 {
+    if (!sock->keys)
+        return false;
     held_export(sock);
-    return sock->keys && keys_export(sock->keys, out);
+    holders_expect(sock);
+    return keys_export(sock->keys, out);
 }
 
 enum reason encryption_import(struct sock *sock, int fd, struct exported_keys *keys)
 {
     (void)fd;
+    holders_arrive(sock);
     if (!sock->keys && keys_prepare() == REASON_NONE)
         sock->keys = keys_create(keys);
     explicit_bzero(keys, sizeof *keys);

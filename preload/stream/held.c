@@ -9,11 +9,9 @@ ENCRYPTION_OWNER(held);
 
 /* An export cannot take the receiver's lock, so its copy has a place of its own. */
 enum {
-    STORED_OFFSET = STORE_AREA_SIZE / 2,
+    STORED_OFFSET = 0,
     EXPORTED_OFFSET = STORED_OFFSET + RECORD_SIZE_MAX,
 };
-
-#define AREA STORE_OWN_PREFIX
 
 /* Makes `sock->held` ready for so many octets. */
 static bool make_room(struct sock *sock, size_t size)
@@ -44,7 +42,8 @@ static bool fetch(struct sock *sock, const struct shared_held *held, size_t size
     bool stored = held->stored_version == held->version;
 
     if (process_is_sandboxed() || (!stored && held->exported_version != held->version) ||
-        !store_read(sock, AREA, stored ? STORED_OFFSET : EXPORTED_OFFSET, sock->held->octets, size))
+        !store_read(sock, STORE_RECORD, stored ? STORED_OFFSET : EXPORTED_OFFSET,
+                    sock->held->octets, size))
         return false;
     sock->held->version = held->version;
     return true;
@@ -79,7 +78,7 @@ bool held_set(struct sock *sock, struct bytes octets)
         bytes_put(sock->held->octets, octets);
         sock->held->version = held->version;
         if (sock_is_shared(sock) && !process_is_sandboxed() &&
-            store_write(sock, AREA, STORED_OFFSET, octets))
+            store_write(sock, STORE_RECORD, STORED_OFFSET, octets))
             held->stored_version = held->version;
     }
     process_unlock();
@@ -93,7 +92,7 @@ void held_export(struct sock *sock)
     process_lock();
     struct bytes octets = held_octets(sock);
     if (sock->held && is_current(sock, held) && held->stored_version != held->version &&
-        octets.size < RECORD_SIZE_MAX && store_write(sock, AREA, EXPORTED_OFFSET, octets))
+        octets.size < RECORD_SIZE_MAX && store_write(sock, STORE_RECORD, EXPORTED_OFFSET, octets))
         held->exported_version = sock->held->version;
     process_unlock();
 }

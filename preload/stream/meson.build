@@ -3,6 +3,7 @@ preload_sources += files(
   'encryption.c',
   'fault.c',
   'held.c',
+  'holders.c',
   'journal.c',
   'lock.c',
   'lookahead.c',

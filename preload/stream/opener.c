@@ -9,7 +9,9 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
+#include "preload/base/sys.h"
 #include "preload/stream/held.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/queue.h"
 #include "preload/stream/receiver.h"
 
@@ -87,6 +89,11 @@ bool opener_front_has_mark(struct sock *sock, int fd)
     if (front.payload.size == 1)
         writable_opener(sock)->at_mark = true;
     return true;
+}
+
+bool opener_is_past_mark(const struct sock *sock, int fd)
+{
+    return sock_encryption(sock)->opener.past_mark && !(poll_now(fd, POLLPRI) & POLLPRI);
 }
 
 void opener_note_urgent_taken(struct sock *sock, uint64_t number, bool at_mark)
@@ -239,6 +246,8 @@ static ssize_t read_front(struct receiving *call, bool *drained)
     size_t room = call->size - call->done;
     bool marked = opener_front_has_mark(sock, call->fd);
 
+    if (call->size == 0)
+        return fetch(call, RECORD_TRAILER_SIZE, drained);
     if (marked && payload.size == 1 && call->done > 0)
         return 0;
     if (payload.size > room || (marked && payload.size > 1)) {
@@ -258,6 +267,13 @@ static bool has_front(const struct sock *sock)
     return sock->held && sock->held->opened;
 }
 
+/* All that is left of the front record is an urgent octet, which a later one has displaced. */
+static bool has_lost_mark(struct sock *sock, int fd)
+{
+    return sock_encryption(sock)->opener.at_mark && !sock->shared->choices.urgent_inline &&
+           !opener_front_has_mark(sock, fd);
+}
+
 /* With no room, it stops at the first payload. */
 static ssize_t take_records(struct receiving *call)
 {
@@ -270,7 +286,8 @@ static ssize_t take_records(struct receiving *call)
 
         if (result < 0 || has_failed(sock))
             return result;
-        if (call->size == 0 && has_front(sock) && opener_front(sock).payload.size > 0)
+        if (call->size == 0 && has_front(sock) && opener_front(sock).payload.size > 0 &&
+            !has_lost_mark(sock, call->fd))
             return 1;
         result = has_front(sock) ? read_front(call, &drained) : continue_record(call, &drained);
         if (result <= 0 || has_failed(sock))
@@ -288,6 +305,7 @@ ssize_t opener_read(struct receiving *call)
 {
     if (!(call->flags & MSG_TRUNC) && span_is_null(call->into, call->size - call->done))
         return -EFAULT;
+    holders_join(call->sock, call->fd);
     writable_opener(call->sock)->past_mark = false;
     return call->done < call->size ? take_records(call) : 0;
 }

@@ -25,6 +25,9 @@ bool opener_front_has_mark(struct sock *sock, int fd);
 /* Passes its urgent octet, which is all that is left of it. Returns as opener_skim does. */
 ssize_t opener_pass_mark(struct sock *sock, int fd);
 
+/* Whether the program has just taken the urgent octet at its mark, and no other has come. */
+bool opener_is_past_mark(const struct sock *sock, int fd);
+
 /* The urgent octet of this record has been read out of band. */
 void opener_note_urgent_taken(struct sock *sock, uint64_t number, bool at_mark);
 

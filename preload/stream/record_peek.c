@@ -101,14 +101,9 @@ static void walk_from_front(struct sock *sock, int fd, struct survey *survey)
     struct lookahead ahead = opener_look_past_front(sock, fd);
 
     ahead.peek_max = SIZE_MAX;
-    if (opener_front_has_mark(sock, fd)) {
-        if (!visit_marked(&walk, payload, urgent_inline))
-            return;
-    } else if ((urgent_inline || !sock_encryption(sock)->opener.at_mark) &&
-               !visit(&walk, payload)) {
-        return;
-    }
-    walk_ahead(&walk, &ahead);
+    if (opener_front_has_mark(sock, fd) ? visit_marked(&walk, payload, urgent_inline)
+                                        : visit(&walk, payload))
+        walk_ahead(&walk, &ahead);
 }
 
 ssize_t record_peek(struct sock *sock, int fd, struct survey *survey)
@@ -150,7 +145,7 @@ int record_peek_count(struct sock *sock, int fd)
 
     receiver_reset_low_water(sock, fd);
     stream_keep_error(sock, record_peek(sock, fd, &survey));
-    if (survey.at_mark || sock_encryption(sock)->opener.past_mark)
+    if (survey.at_mark || opener_is_past_mark(sock, fd))
         survey.found = 0;
     count->end = offset + survey.found;
     return (int)survey.found;

@@ -26,7 +26,7 @@ static bool stands_at_mark(struct sock *sock, int fd)
 
 int record_urgent_at_mark(struct sock *sock, int fd)
 {
-    if (sock_encryption(sock)->opener.past_mark && !(poll_now(fd, POLLPRI) & POLLPRI))
+    if (opener_is_past_mark(sock, fd))
         return true;
     return reach_front(sock, fd) && stands_at_mark(sock, fd);
 }

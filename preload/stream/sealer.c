@@ -9,6 +9,7 @@
 #include "preload/state/keys.h"
 #include "preload/stream/batch.h"
 #include "preload/stream/fault.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/journal.h"
 #include "preload/stream/room.h"
 #include "preload/stream/switching.h"
@@ -44,33 +45,46 @@ static struct record_place place_after(const struct write *write, size_t count)
     return place;
 }
 
-/* Returns how many octets the kernel has taken. The rest is owed to it, unless it has failed. */
-static size_t send_rest(const struct write *write, struct bytes octets, int flags, bool full)
+static bool is_final(ssize_t result)
 {
-    ssize_t sent =
-        full ? -EAGAIN : wire_write_records(write->wire, octets, flags, (struct iovec){0});
+    return result < 0 && result != -EAGAIN && result != -ENOBUFS && result != -ENOMEM;
+}
 
-    if (sent == -EAGAIN && write->wire.sock->shared->unsent.size == 0)
-        sent = room_force(write->wire, octets, flags);
-    if (sent < 0 && sent != -EAGAIN && sent != -ENOBUFS && sent != -ENOMEM) {
-        if (sent != -EPIPE)
-            stream_keep_error(write->wire.sock, sent);
-        return 0;
+/*
+ * Completes the last record that counts as written, and returns how many octets the kernel took.
+ * MSG_EOR closes the kernel's buffer, whose spare room would otherwise let the next write begin
+ * too.
+ */
+static size_t send_rest(const struct write *write, struct bytes rest)
+{
+    static const uint8_t trailer[RECORD_TRAILER_SIZE];
+    size_t apart = write->flags & TRAILER_FLAGS ? sizeof trailer : 0;
+    struct bytes body = {rest.data, rest.size - apart};
+    ssize_t result = body.size > 0 ? room_force(write->wire, body, MSG_EOR) : 0;
+    size_t sent = result > 0 ? (size_t)result : 0;
+
+    if (apart && sent == body.size) {
+        struct bytes last = {trailer, sizeof trailer};
+
+        result = wire_write_records(write->wire, last, write->flags, (struct iovec){0});
+        if (result == -EAGAIN)
+            result = room_force(write->wire, last, write->flags | MSG_EOR);
+        sent += result > 0;
     }
-
-    size_t size = bytes_take(&octets, sent > 0 ? (size_t)sent : 0).size;
-    if (octets.size > 0 && !unsent_set(write->wire.sock, octets))
+    bytes_take(&rest, sent);
+    if (is_final(result) && result != -EPIPE)
+        stream_keep_error(write->wire.sock, result);
+    if (rest.size > 0 && !is_final(result) && !unsent_set(write->wire.sock, rest))
         stream_reset(write->wire.sock, write->wire.fd, FRAMING_STATE_LOST);
-    return size;
+    return sent;
 }
 
 /* Sets `*count` to the records that now count as written. Returns as wire_write_records does. */
 static ssize_t transmit(const struct write *write, const uint8_t *octets, size_t *count)
 {
-    static const uint8_t trailer[RECORD_TRAILER_SIZE];
     const struct batch *batch = &write->batch;
     bool apart = write->flags & TRAILER_FLAGS;
-    struct bytes offered = {octets, batch->size - (apart ? sizeof trailer : 0)};
+    struct bytes offered = {octets, batch->size - (apart ? RECORD_TRAILER_SIZE : 0)};
     int flags = apart ? (write->flags & ~(TRAILER_FLAGS | MSG_EOR)) | MSG_MORE : write->flags;
     ssize_t sent = wire_write_records(write->wire, offered, flags, write->call->control);
 
@@ -82,11 +96,7 @@ static ssize_t transmit(const struct write *write, const uint8_t *octets, size_t
         ++*count;
 
     struct bytes rest = {octets + size, batch_record_end(&batch->records[*count - 1]) - size};
-    if (apart && size == offered.size)
-        size += send_rest(write, (struct bytes){trailer, sizeof trailer}, write->flags, false);
-    else if (rest.size > 0)
-        size += send_rest(write, rest, write->flags & ~(MSG_MORE | MSG_ZEROCOPY), true);
-    return (ssize_t)size;
+    return (ssize_t)(size + (rest.size > 0 ? send_rest(write, rest) : 0));
 }
 
 static void commit(const struct write *write, size_t count)
@@ -193,6 +203,7 @@ ssize_t sealer_send(struct sending *call)
         return -ENOKEY;
     if (sock_encryption(call->sock)->sealer.place.ended)
         return -EPIPE;
+    holders_join(call->sock, call->fd);
     write.call = call;
     write.wire = wire_of(call->sock, call->fd);
     write.message = SWITCH_NONE;

@@ -4,6 +4,7 @@
 #include "preload/base/sys.h"
 #include "preload/state/log.h"
 #include "preload/stream/fault.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/journal.h"
 #include "preload/stream/sealer.h"
 #include "preload/stream/switching.h"
@@ -130,7 +131,7 @@ void stream_drain(struct sock *sock, int fd)
 void stream_finish_sending(struct sock *sock, int fd)
 {
     stream_drain(sock, fd);
-    if (!sock->shared->encrypted || !sock_encryption(sock)->session.peer.wants_end)
+    if (!peer_wants_end(sock))
         return;
     sender_lock(sock, fd);
     sealer_end(sock, fd);

@@ -3,6 +3,7 @@
 #include "preload/state/log.h"
 #include "preload/stream/encryption.h"
 #include "preload/stream/fault.h"
+#include "preload/stream/holders.h"
 #include "preload/stream/lock.h"
 #include "preload/stream/peer_options.h"
 #include "preload/stream/read.h"
@@ -50,12 +51,29 @@ void stream_start(struct sock *sock, int fd, const char *event, const struct con
     sock_set_phase(sock, PHASE_UPGRADED);
 }
 
+static bool is_last_holder(struct sock *sock, int fd)
+{
+    sender_lock(sock, fd);
+    bool last = holders_leave(sock, fd);
+    sock_unlock(sock, LOCK_SENDER);
+    return last;
+}
+
+void stream_closing_duplicate(struct sock *sock, int fd)
+{
+    if (!peer_wants_end(sock))
+        return;
+    sender_lock(sock, fd);
+    holders_pause(sock);
+    sock_unlock(sock, LOCK_SENDER);
+}
+
 void stream_closing(struct sock *sock, int fd)
 {
-    if (sock_is_shared(sock))
-        stream_drain(sock, fd);
-    else
+    if (peer_wants_end(sock) && is_last_holder(sock, fd))
         stream_finish_sending(sock, fd);
+    else
+        stream_drain(sock, fd);
     if (sock->shared->receiver.bare)
         return;
 

@@ -11,6 +11,7 @@
 void stream_start(struct sock *sock, int fd, const char *event, const struct control_reply *reply,
                   const uint8_t *options);
 
-/* Before close; and before connect(AF_UNSPEC). */
+/* Before this process's last close, any other close, and connect(AF_UNSPEC). */
 void stream_closing(struct sock *sock, int fd);
+void stream_closing_duplicate(struct sock *sock, int fd);
 void stream_abandon(struct sock *sock, int fd);

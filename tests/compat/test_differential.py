@@ -11,6 +11,9 @@ from harness import Network, build, build_path
 MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening",
            "processes", "corners", "flags"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
+# These forge frames (tests/records forges records), or rely on falling back to plain TCP.
+UNENCRYPTED = ("foreign.", "corners.a_listener_raises_sigio",
+               "processes.an_unconnected_socket_is_passed")
 
 FIREWALL = f"""
 table inet scenarios {{
@@ -59,7 +62,9 @@ def compare(hosts, *scenario):
         hosts["upgraded"].sealed_wire.check()
 
 
-@pytest.mark.parametrize("scenario", [name for module in MODULES for name in scenarios(module)])
+@pytest.mark.parametrize("scenario", [
+    pytest.param(name, marks=[pytest.mark.unencrypted] if name.startswith(UNENCRYPTED) else [])
+    for module in MODULES for name in scenarios(module)])
 def test_scenario(hosts, scenario):
     compare(hosts, scenario)
 
