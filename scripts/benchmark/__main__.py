@@ -1,7 +1,6 @@
 """Chooses measures, runs them, and shows and keeps their rows."""
 
 import argparse
-import dataclasses
 import json
 import signal
 import sys
@@ -16,20 +15,22 @@ from .results import Effort, Invalid, Row
 from .tables import LAYOUTS, table, targets
 
 MEASURES: dict[str, Callable[[Effort], Iterator[Row]]] = {
-    measure.__name__: measure for measure in (
+    measure.__name__.replace("_", "-"): measure for measure in (
         rates.bulk, rates.nginx, rates.redis, rates.legacy, rates.upgraded, calls.passing,
-        rates.distance, rates.bystander, handshakes.delay, calls.syscalls, scale.connections,
-        scale.whitelist, handshakes.opening, calls.framing,
+        rates.distance, rates.bystander, rates.encrypted_bulk, rates.encrypted_nginx,
+        rates.encrypted_redis, rates.encrypted_new, handshakes.delay, calls.syscalls,
+        scale.connections, scale.whitelist, handshakes.opening, calls.framing,
     )
 }
-ROUNDS, ROUNDS_MAX = 13, 1000
+ROUNDS, ROUNDS_MAX = 9, 1000
+KEPT = ("kind", "title", "unit", "samples")  # what the page is made from
 
 
 def parse_arguments() -> argparse.Namespace:
-    listing = "\n".join(f"  {name:12} {measure.__doc__}" for name, measure in MEASURES.items())
+    listing = "\n".join(f"  {name:16} {measure.__doc__}" for name, measure in MEASURES.items())
     parser = argparse.ArgumentParser(
         prog="scripts/bench", formatter_class=argparse.RawDescriptionHelpFormatter,
-        description="Measures inspace beside plain TCP, mptcpize and a haproxy hop.",
+        description="Measures inspace beside plain TCP and its peers, with and without encryption.",
         epilog=f"measures:\n{listing}\n\n"
                "The exit status is 1 if a measure could not be taken, but 0 for a missed target.")
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help="all, if none is named")
@@ -65,7 +66,7 @@ def take(name: str, effort: Effort, samples: Path) -> list[Row]:
         print(f"failed: {error}", file=sys.stderr)
         return []
     print(f"{time.monotonic() - start:.0f} s", file=sys.stderr)
-    file.write_text(json.dumps([dataclasses.asdict(row) for row in rows]))
+    file.write_text(json.dumps([{field: getattr(row, field) for field in KEPT} for row in rows]))
     return rows
 
 

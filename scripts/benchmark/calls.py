@@ -8,8 +8,9 @@ from pathlib import Path
 from harness import wait_until
 
 from . import programs
+from .encrypting import Encrypted
 from .results import INSPACE, PLAIN, Effort, Invalid, Row, limit
-from .rig import PORT, Argv, Host, Rig, Whitelisted, compare, preloading
+from .rig import PORT, Argv, Host, Rig, Whitelisted, compare, daemon_counters, preloading
 
 SMALL, LARGE = 100, 16384
 ROUNDS_PER_ROUND = 10  # these trials are short, and their target is tight
@@ -87,16 +88,16 @@ def trace_exchanges(rig: Rig, count: int) -> tuple[int, int]:
     tracers = [["strace", "--summary-only", "--summary-columns", "calls", "--output", report]
                for report in reports]
     server = rig.start(rig.server, programs.load_command("serve", PORT), [*tracers[1], "-I", 2])
-    server.wait_listening(PORT)
+    server.wait_until(lambda: daemon_counters(rig.server)["listeners"], "the listener's upgrade")
     client = programs.load_command("exchange", rig.address, PORT, count)
     rig.start(rig.client, client, tracers[0]).finish()
     server.stop(signal.SIGTERM)
-    wait_until(lambda: not rig.server.is_listening(PORT), "the server to end")
+    wait_until(lambda: not daemon_counters(rig.server)["listeners"], "the server to end")
     return system_calls(reports[0]), system_calls(reports[1])
 
 
 def syscalls(effort: Effort) -> Iterator[Row]:
-    """System calls for each framed call"""
+    """System calls for each small call, framed and encrypted"""
     count = effort.scale(4000)
 
     def trial(rig: Rig) -> list[int]:
@@ -104,6 +105,8 @@ def syscalls(effort: Effort) -> Iterator[Row]:
         short, long = trace_exchanges(rig, count), trace_exchanges(rig, 2 * count)
         return [more - fewer for fewer, more in zip(short, long)]
 
-    [[client, server]] = compare({INSPACE: Whitelisted}, serve_nothing, trial, 1)[INSPACE]
-    yield limit("System calls for a blocking write or read", "", [client / count / 2], 1)
-    yield limit("System calls for an epoll_wait, read or write", "", [server / count / 3], 1)
+    kinds: dict[str, type[Rig]] = {
+        "System calls": Whitelisted, "Encrypted: system calls": Encrypted}
+    for title, [[client, server]] in compare(kinds, serve_nothing, trial, 1).items():
+        yield limit(f"{title} for a blocking write or read", "", [client / count / 2], 1)
+        yield limit(f"{title} for an epoll_wait, read or write", "", [server / count / 3], 1)

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from html import escape
 
-from .results import CONTENDERS, HAPROXY, INSPACE, MPTCPIZE, Row
+from .results import CONTENDERS, HAPROXY, INSPACE, MPTCPIZE, OWN_TLS, SPIPED, STUNNEL, Row
 
-COLOURS = {INSPACE: "#0b6bcb", MPTCPIZE: "#e0a030", HAPROXY: "#9aa3ad"}
+HEADINGS = {"encrypted": "Encrypted, as a ratio to plain TCP", "rate": "Not encrypted"}
+COLOURS = {INSPACE: "#0b6bcb", MPTCPIZE: "#e0a030", HAPROXY: "#9aa3ad",
+           OWN_TLS: "#2f9e6e", STUNNEL: "#c8553d", SPIPED: "#8e6bbf"}
 INK, GRID = "#1f2328", "#e1e4e8"
 WIDTH, LEFT, RIGHT, TOP, BOTTOM = 860, 290, 60, 64, 32
 BAR, GAP = 14, 12
@@ -29,7 +31,7 @@ def box(x: float, y: float, width: float, height: float, colour: str) -> str:
 
 
 def bars_of(row: Row) -> list[str]:
-    return [contender for contender in CONTENDERS[1:] if contender in row.samples]
+    return [contender for contender in CONTENDERS[row.kind] if contender in row.samples]
 
 
 def draw_row(row: Row, top: int) -> Iterator[str]:
@@ -44,33 +46,37 @@ def draw_row(row: Row, top: int) -> Iterator[str]:
                    f'font-size="11" font-weight="{weight}"')
 
 
-def draw_legend() -> Iterator[str]:
-    yield text(16, 26, "Speed as a ratio to plain TCP", 'font-size="15" font-weight="bold"')
+def draw_legend(kind: str, top: int) -> Iterator[str]:
+    yield text(16, top + 26, HEADINGS[kind], 'font-size="15" font-weight="bold"')
     x = LEFT
-    for contender, colour in COLOURS.items():
-        yield box(x, 36, 12, 12, colour)
-        yield text(x + 17, 46, contender)
+    for contender in CONTENDERS[kind]:
+        yield box(x, top + 36, 12, 12, COLOURS[contender])
+        yield text(x + 17, top + 46, contender)
         x += 95
-    yield line(x, 42, x + 18, 42, INK)
-    yield text(x + 24, 46, "quartiles")
+    yield line(x, top + 42, x + 18, top + 42, INK)
+    yield text(x + 24, top + 46, "quartiles")
 
 
-def draw_scale(bottom: int) -> Iterator[str]:
+def draw_scale(top: int, bottom: int) -> Iterator[str]:
     for ratio in 0, 0.25, 0.5, 0.75, 1:
-        yield line(x_of(ratio), TOP - 6, x_of(ratio), bottom, INK if ratio == 1 else GRID)
+        yield line(x_of(ratio), top - 6, x_of(ratio), bottom, INK if ratio == 1 else GRID)
         yield text(x_of(ratio), bottom + 16, f"{ratio:g}", 'text-anchor="middle"')
 
 
 def chart(rows: list[Row]) -> str:
-    bars: list[str] = []
-    y = TOP
-    for row in rows:
-        if row.kind == "rate":
-            bars += draw_row(row, y)
-            y += len(bars_of(row)) * BAR + GAP
-    height = y + BOTTOM
+    shapes: list[str] = []
+    height = 0
+    for kind in HEADINGS:
+        bars: list[str] = []
+        y = height + TOP
+        for row in rows:
+            if row.kind == kind:
+                bars += draw_row(row, y)
+                y += len(bars_of(row)) * BAR + GAP
+        shapes += [*draw_legend(kind, height), *draw_scale(height + TOP, y), *bars]
+        height = y + BOTTOM
     return "\n".join([
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
         f'viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12" fill="{INK}">',
-        box(0, 0, WIDTH, height, "#fff"), *draw_legend(), *draw_scale(y), *bars, "</svg>\n",
+        box(0, 0, WIDTH, height, "#fff"), *shapes, "</svg>\n",
     ])

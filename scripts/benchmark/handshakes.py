@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from harness import wait_until
 
 from . import programs
+from .encrypting import Encrypted
 from .rates import LONG_RTT
 from .results import INSPACE, PLAIN, Effort, Row, limit
 from .rig import PORT, KnownLegacy, Legacy, Rig, Upgraded, Whitelisted, compare
@@ -26,6 +27,7 @@ CASES: dict[str, type[Rig]] = {
     "upgraded server, first contact": FirstContact,
     "legacy server, first contact": Legacy,
     "known legacy server": KnownLegacy,
+    "encrypted": Encrypted,
 }
 
 
@@ -44,12 +46,20 @@ def visit(rig: Rig, count: int) -> dict[str, float]:
 def delay(effort: Effort) -> Iterator[Row]:
     """The time that connect takes over a round trip of 40 ms"""
     count = effort.scale(3)
-    samples = compare({PLAIN: Rig} | CASES, serve,
-                      lambda rig: visit(rig, count)["connect_seconds"] / count * 1000,
-                      effort.rounds * 3, LONG_RTT)
-    for title in CASES:
-        added = [own - plain for own, plain in zip(samples[title], samples[PLAIN])]
-        yield limit(f"Added to connect at 40 ms: {title}", "ms", added, 1)
+    samples = compare({PLAIN: Rig} | CASES, serve, lambda rig: visit(rig, count),
+                      effort.rounds * 2, LONG_RTT)
+
+    def added(title: str, field: str, unit: float) -> list[float]:
+        return [(own[field] - plain[field]) / count / unit
+                for own, plain in zip(samples[title], samples[PLAIN])]
+
+    for title, kind in CASES.items():
+        yield limit(f"Added to connect at 40 ms: {title}", "ms",
+                    added(title, "connect_seconds", 0.001), 1.5 if kind is Encrypted else 1)
+    yield limit("Added to the first reply at 40 ms: encrypted", "ms",
+                added("encrypted", "reply_seconds", 0.001), None)
+    yield limit("Round trips added to the first reply: encrypted", "",
+                [round(trips) for trips in added("encrypted", "reply_seconds", LONG_RTT)], 0)
 
 
 def usage(rig: Rig) -> dict[str, float]:

@@ -10,11 +10,13 @@ from .chart import chart
 from .results import Row
 from .tables import LAYOUTS, table
 
-PEERS = ("haproxy", "iperf3", "mptcpize", "nginx", "redis", "wrk")
+PEERS = ("curl", "haproxy", "iperf3", "mptcpize", "nginx", "openssl", "redis", "spiped", "stunnel",
+         "wrk")
+PACKAGES = {"redis": "redis-server", "stunnel": "stunnel4"}
 
 
 def package_version(name: str) -> str:
-    package = "redis-server" if name == "redis" else name
+    package = PACKAGES.get(name, name)
     try:
         query = ["dpkg-query", "--show", "--showformat", "${source:Upstream-Version}", package]
         return f"{name} {subprocess.check_output(query, text=True)}"

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from . import programs
-from .results import INSPACE, PLAIN, Effort, Row
+from .encrypting import ENCRYPTING
+from .results import INSPACE, PLAIN, BestPeer, Effort, Row
 from .rig import EVERYONE, PORT, KnownLegacy, Rig, Whitelisted, compare, daemon_counters, preloading
 
 LONG_RTT = 0.040
@@ -34,23 +35,23 @@ class BesideServing(BesideIdle):
 
 def bulk(effort: Effort) -> Iterator[Row]:
     """One framed stream, written and then sent with sendfile"""
-    for title, sendfile in ("iperf3", False), ("sendfile", True):
-        trial = partial(programs.iperf, sendfile=sendfile)
+    for title, sendfile, must, aim in ("iperf3", False, 0.95, 1.00), ("sendfile", True, 0.90, 0.98):
+        trial = partial(programs.iperf, effort=effort, sendfile=sendfile)
         samples = compare(EVERYONE, programs.serve_iperf, trial, effort.rounds)
-        yield Row("rate", f"Bulk transfer, {title}", GIGABITS, samples, 0.90, 0.98)
+        yield Row("rate", f"Bulk transfer, {title}", GIGABITS, samples, must, aim)
 
 
 def nginx(effort: Effort) -> Iterator[Row]:
     """Keep-alive requests from wrk"""
     samples = compare(EVERYONE, programs.serve_nginx, keep_alive, effort.rounds)
-    yield Row("rate", "Keep-alive requests, nginx", REQUESTS, samples, 0.90, 0.98)
+    yield Row("rate", "Keep-alive requests, nginx", REQUESTS, samples, 0.93, 0.98)
 
 
 def redis(effort: Effort) -> Iterator[Row]:
     """Keep-alive requests from redis-benchmark"""
     trial = partial(programs.redis, requests=effort.scale(60_000))
     samples = compare(EVERYONE, programs.serve_redis, trial, effort.rounds)
-    yield Row("rate", "Keep-alive requests, redis", REQUESTS, samples, 0.90, 0.98)
+    yield Row("rate", "Keep-alive requests, redis", REQUESTS, samples, BestPeer(), 0.95)
 
 
 def legacy(effort: Effort) -> Iterator[Row]:
@@ -63,12 +64,38 @@ def legacy(effort: Effort) -> Iterator[Row]:
 def upgraded(effort: Effort) -> Iterator[Row]:
     """New Upgraded Connections to a whitelisted server"""
     samples = compare(EVERYONE, programs.serve_nginx, reconnect, effort.rounds)
-    yield Row("rate", "New Upgraded Connections", CONNECTS, samples, 0.25, 0.55)
+    yield Row("rate", "New Upgraded Connections", CONNECTS, samples, BestPeer(), 0.80)
+
+
+def encrypted_bulk(effort: Effort) -> Iterator[Row]:
+    """A large file from nginx to curl, encrypted"""
+    trial = partial(programs.download, count=effort.scale(24))
+    samples = compare(ENCRYPTING, programs.serve_nginx, trial, effort.rounds)
+    yield Row("encrypted", "Encrypted bulk, nginx", GIGABITS, samples, BestPeer(), BestPeer(1.3))
+
+
+def encrypted_nginx(effort: Effort) -> Iterator[Row]:
+    """Keep-alive requests from wrk, encrypted"""
+    samples = compare(ENCRYPTING, programs.serve_nginx, keep_alive, effort.rounds)
+    yield Row("encrypted", "Encrypted keep-alive, nginx", REQUESTS, samples, BestPeer(), 0.85)
+
+
+def encrypted_redis(effort: Effort) -> Iterator[Row]:
+    """Keep-alive requests from redis-benchmark, encrypted"""
+    trial = partial(programs.redis, requests=effort.scale(40_000))
+    samples = compare(ENCRYPTING, programs.serve_redis, trial, effort.rounds)
+    yield Row("encrypted", "Encrypted keep-alive, redis", REQUESTS, samples, BestPeer(), 0.85)
+
+
+def encrypted_new(effort: Effort) -> Iterator[Row]:
+    """New encrypted connections"""
+    samples = compare(ENCRYPTING, programs.serve_nginx, reconnect, effort.rounds)
+    yield Row("encrypted", "New encrypted connections", CONNECTS, samples, BestPeer(2.5), 0.25)
 
 
 def distance(effort: Effort) -> Iterator[Row]:
     """Bulk transfer over a round trip of 40 ms"""
-    trial = partial(programs.iperf, seconds=1 if effort.quick else 3)
+    trial = partial(programs.iperf, effort=effort, seconds=3)
     samples = compare({PLAIN: Rig, INSPACE: Whitelisted}, programs.serve_iperf, trial,
                       (effort.rounds + 1) // 2, LONG_RTT)
     yield Row("rate", "Bulk transfer, 40 ms round trip", GIGABITS, samples, 0.90)
@@ -77,13 +104,14 @@ def distance(effort: Effort) -> Iterator[Row]:
 def bystander(effort: Effort) -> Iterator[Row]:
     """Other programs' plain TCP, beside a daemon"""
     loads: list[tuple[str, str, Callable[[Rig], None], Callable[[Rig], float]]] = [
-        ("bulk", GIGABITS, programs.serve_iperf, programs.iperf),
+        ("bulk", GIGABITS, programs.serve_iperf, partial(programs.iperf, effort=effort)),
         ("keep-alive", REQUESTS, programs.serve_nginx, keep_alive),
         ("connections", CONNECTS, programs.serve_nginx, reconnect),
     ]
     daemons: dict[str, type[Rig]] = {"an idle": BesideIdle, "a serving": BesideServing}
+    musts = {"an idle": 0.98, "a serving": 0.97}
     for title, unit, serve, trial in loads:
         samples = compare({PLAIN: Rig} | daemons, serve, trial, effort.rounds)
         for which in daemons:
             yield Row("rate", f"Beside {which} daemon: {title}", unit,
-                      {PLAIN: samples[PLAIN], INSPACE: samples[which]}, 0.98)
+                      {PLAIN: samples[PLAIN], INSPACE: samples[which]}, musts[which], 1.00)

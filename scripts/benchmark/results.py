@@ -5,7 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-PLAIN, INSPACE, MPTCPIZE, HAPROXY = CONTENDERS = ("plain TCP", "inspace", "mptcpize", "haproxy")
+PLAIN, INSPACE, MPTCPIZE, HAPROXY = "plain TCP", "inspace", "mptcpize", "haproxy"
+OWN_TLS, STUNNEL, SPIPED = "own TLS", "stunnel", "spiped"
+
+# The kinds of row that are held against plain TCP's rate, and who is shown in each.
+CONTENDERS = {
+    "rate": (INSPACE, MPTCPIZE, HAPROXY),
+    "encrypted": (INSPACE, OWN_TLS, STUNNEL, SPIPED),
+}
 
 Sample = TypeVar("Sample")
 
@@ -38,18 +45,28 @@ class Summary:
 
 
 @dataclass(frozen=True)
+class BestPeer:
+    """A target that is a multiple of the fastest peer's ratio in the same run."""
+
+    times: float = 1
+
+
+Target = float | BestPeer | None
+
+
+@dataclass(frozen=True)
 class Row:
     """
-    A rate is held against plain TCP's, and `must` is the least ratio. A limit stands alone, and
-    `must` is the most. A cost is shown beside plain TCP's, and has no target.
+    A rate, encrypted or not, is held against plain TCP's, and `must` is the least ratio. A limit
+    stands alone, and `must` is the most. A cost is shown beside plain TCP's, and has no target.
     """
 
-    kind: Literal["rate", "limit", "cost"]
+    kind: Literal["rate", "encrypted", "limit", "cost"]
     title: str
     unit: str
     samples: dict[str, list[float]]
-    must: float | None = None
-    aim: float | None = None
+    must: Target = None
+    aim: Target = None
 
     def summary(self, contender: str) -> Summary:
         return Summary.of(self.samples[contender])
@@ -59,15 +76,25 @@ class Row:
         pairs = zip(self.samples[contender], self.samples[PLAIN])
         return Summary.of([own / plain for own, plain in pairs])
 
+    def best_peer(self) -> str:
+        peers = [name for name in self.samples if name not in (PLAIN, INSPACE)]
+        return max(peers, key=lambda name: self.ratio(name).median)
+
+    def level(self, target: Target) -> float | None:
+        if isinstance(target, BestPeer):
+            return round(target.times * self.ratio(self.best_peer()).median, 2)
+        return target
+
     def verdict(self) -> str:
-        if self.must is None:
+        must, aim = self.level(self.must), self.level(self.aim)
+        if must is None:
             return ""
         if self.kind == "limit":
-            return "met" if round(self.summary(INSPACE).median, 2) <= self.must else "missed"
+            return "met" if round(self.summary(INSPACE).median, 2) <= must else "missed"
         ratio = round(self.ratio(INSPACE).median, 2)
-        if self.aim is not None and ratio >= self.aim:
-            return "aim met"
-        return "met" if ratio >= self.must else "missed"
+        if ratio < must:
+            return "missed"
+        return "aim met" if aim is not None and ratio >= aim else "met"
 
 
 def limit(title: str, unit: str, samples: list[float], most: float | None) -> Row:

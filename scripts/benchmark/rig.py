@@ -5,7 +5,9 @@ import json
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from harness import Network, wait_until
@@ -19,7 +21,8 @@ Process = Any
 Argv = Sequence[object]
 Sample = TypeVar("Sample")
 
-PORT = 8000
+LOOPBACK, PORT = "127.0.0.1", 8000
+CIPHER_SUITE = "TLS_AES_256_GCM_SHA384"  # inspace's cipher
 PROCESSORS = sorted(os.sched_getaffinity(0))
 
 HOP = """
@@ -28,19 +31,27 @@ global
     nbthread 1
 defaults
     mode tcp
+    option splice-auto
     timeout connect 30s
     timeout client 30s
     timeout server 30s
 listen hop
     bind :{port}
-    server behind 127.0.0.1:{behind} {header}
+    server behind {behind} {header}
 """
+
+
+@dataclass(frozen=True)
+class Certificate:
+    path: Path
+    key: Path
 
 
 class Rig:
     """Plain TCP, with no daemon anywhere."""
 
     inner_port = PORT
+    certificate: Certificate | None = None  # if the programs are to use their own TLS
 
     def __init__(self, network: Network, rtt: float = 0) -> None:
         self.client, self.server = network.pair(daemons=False, rtt=rtt)
@@ -83,10 +94,20 @@ class Rig:
         with self.on_processor_of(host):
             self.services.append(host.start_daemon())
 
-    def serve(self, argv: Argv, reads_proxy_header: bool = False) -> Process:
-        """Starts a server that listens on `inner_port`."""
-        self.services.append(self.start(self.server, argv).wait_listening(self.inner_port))
-        return self.services[-1]
+    def unix_path(self) -> Path | None:
+        """Where a server should listen if it can, in place of `inner_port`."""
+        return None
+
+    def serve(self, argv: Argv, path: Path | None = None,
+              reads_proxy_header: bool = False) -> Process:
+        """Starts a server that listens on `path`, or else on `inner_port`."""
+        process = self.start(self.server, argv)
+        self.services.append(process)
+        if path:
+            process.wait_until(path.exists, f"{process} to listen")
+        else:
+            process.wait_listening(self.inner_port)
+        return process
 
     def run(self, argv: Argv) -> str:
         """Runs a client, and returns its output."""
@@ -112,7 +133,8 @@ class Upgraded(Rig):
     def wrapper(self, host: Host) -> Argv:
         return preloading(host)
 
-    def serve(self, argv: Argv, reads_proxy_header: bool = False) -> Process:
+    def serve(self, argv: Argv, path: Path | None = None,
+              reads_proxy_header: bool = False) -> Process:
         process = super().serve(argv)
         wait_until(lambda: daemon_counters(self.server)["listeners"], "the listener's upgrade")
         return process
@@ -168,19 +190,33 @@ class Multipath(Rig):
         return offered and change["MPCapableACKRX"] > 0 and change["MPCapableFallbackACK"] == 0
 
 
-class Hop(Rig):
-    """haproxy on the server's host, in front of the server."""
+class Proxy(Rig):
+    """Something stands in front of the server, and reaches it by a Unix socket if it can."""
 
     inner_port = PORT + 1
 
-    def serve(self, argv: Argv, reads_proxy_header: bool = False) -> Process:
-        process = super().serve(argv)
+    def start_proxy(self, behind: Path | None, reads_proxy_header: bool) -> None:
+        raise NotImplementedError
+
+    def unix_path(self) -> Path | None:
+        return Path(self.server.new_path("server.sock"))
+
+    def serve(self, argv: Argv, path: Path | None = None,
+              reads_proxy_header: bool = False) -> Process:
+        process = super().serve(argv, path)
+        self.start_proxy(path, reads_proxy_header)
+        return process
+
+
+class Hop(Proxy):
+    """haproxy on the server's host."""
+
+    def start_proxy(self, behind: Path | None, reads_proxy_header: bool) -> None:
         config = self.server.new_path("haproxy.cfg")
-        header = "send-proxy-v2" if reads_proxy_header else ""
-        config.write_text(HOP.format(port=PORT, behind=self.inner_port, header=header))
+        config.write_text(HOP.format(port=PORT, behind=behind or f"{LOOPBACK}:{self.inner_port}",
+                                     header="send-proxy-v2" if reads_proxy_header else ""))
         self.services.append(self.start(self.server, ["haproxy", "-f", config]))
         self.services[-1].wait_listening(PORT)
-        return process
 
 
 EVERYONE = {PLAIN: Rig, INSPACE: Whitelisted, MPTCPIZE: Multipath, HAPROXY: Hop}

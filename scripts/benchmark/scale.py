@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from harness import build_path
 
 from . import programs, usage
-from .results import INSPACE, PLAIN, Effort, Row, limit
+from .encrypting import Encrypted
+from .results import PLAIN, Effort, Row, limit
 from .rig import PORT, Process, Rig, Whitelisted, compare
 
 FLAT = 1.25  # the most that a figure for each item may grow when there are ten times as many
-STEPS = 10
+STEPS, WARM_UP = 10, 100
 
 
 @dataclass
@@ -22,6 +23,9 @@ class Step:
     seconds: float
     memory: list[int]
     descriptors: list[int]
+
+
+Rounds = list[tuple[list[Step], list[Step]]]  # inspace's steps and plain TCP's
 
 
 def open_more(rig: Rig, client: Process, server: Process, count: int) -> Step:
@@ -36,38 +40,40 @@ def open_more(rig: Rig, client: Process, server: Process, count: int) -> Step:
 
 
 def fill(rig: Rig, batch: int) -> list[Step]:
-    """The first step has one connection, so that what is paid only once is left out."""
+    """Growth is counted from the first step, so that what is paid only once is left out."""
     server = programs.serve_echo(rig)
     client = rig.start(rig.client, programs.load_command("hold", rig.address, PORT),
                        stdin=subprocess.PIPE, bufsize=0)
-    steps = [open_more(rig, client, server, count) for count in [1] + [batch] * STEPS]
+    steps = [open_more(rig, client, server, count) for count in [WARM_UP] + [batch] * STEPS]
     client.stop()
     server.stop()
     return steps
 
 
+def extra(rounds: Rounds, field: str, step: int, batch: int) -> list[float]:
+    """Beyond plain TCP's, for each connection, at the end that pays more."""
+    def growth(steps: list[Step], end: int) -> int:
+        return int(getattr(steps[step], field)[end] - getattr(steps[0], field)[end])
+
+    return [max(growth(own, end) - growth(plain, end) for end in (0, 1)) / (step * batch)
+            for own, plain in rounds]
+
+
 def connections(effort: Effort) -> Iterator[Row]:
-    """Memory, descriptors and time, from 1,000 to 10,000 open connections"""
+    """Memory, descriptors and time, from 1,000 to 10,000 idle connections"""
     batch = effort.scale(1000)
-    total = batch * STEPS
-    samples = compare({PLAIN: Rig, INSPACE: Whitelisted}, lambda rig: None,
-                      lambda rig: fill(rig, batch), (effort.rounds + 1) // 2)
-    rounds = list(zip(samples[INSPACE], samples[PLAIN]))
-
-    def extra(field: str, step: int) -> list[float]:
-        """For each connection, at the end that pays more."""
-        def growth(steps: list[Step], end: int) -> int:
-            return int(getattr(steps[step], field)[end] - getattr(steps[0], field)[end])
-
-        return [max(growth(own, end) - growth(plain, end) for end in (0, 1)) / (step * batch)
-                for own, plain in rounds]
-
-    for step in 1, STEPS:
-        yield limit(f"Memory for each of {step * batch:,} connections", "octets",
-                    extra("memory", step), 1024)
-    yield limit(f"Extra descriptors for each of {total:,}", "", extra("descriptors", STEPS), 0)
-    yield limit(f"Time to open the last {batch:,} over the first", "×",
-                [own[-1].seconds / own[1].seconds for own, _ in rounds], FLAT)
+    samples = compare({PLAIN: Rig, "connections": Whitelisted, "encrypted connections": Encrypted},
+                      lambda rig: None, lambda rig: fill(rig, batch), (effort.rounds + 2) // 3)
+    for which, most_memory in ("connections", 1024), ("encrypted connections", 2048):
+        rounds = list(zip(samples[which], samples[PLAIN]))
+        for step in 1, STEPS:
+            each = f"for each of {step * batch:,} {which}"
+            yield limit(f"Memory {each}", "octets", extra(rounds, "memory", step, batch),
+                        most_memory)
+            yield limit(f"Extra descriptors {each}", "",
+                        extra(rounds, "descriptors", step, batch), 0)
+        yield limit(f"Time to open the last {batch:,} {which} over the first", "×",
+                    [own[-1].seconds / own[1].seconds for own, _ in rounds], FLAT)
 
 
 def whitelist(effort: Effort) -> Iterator[Row]:

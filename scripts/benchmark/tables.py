@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .results import CONTENDERS, INSPACE, PLAIN, Row, Summary
+from .results import CONTENDERS, INSPACE, PLAIN, BestPeer, Row, Summary, Target
 
 
 def figure(value: float) -> str:
@@ -33,7 +33,7 @@ def rate_cells(row: Row) -> list[str]:
     return [
         row.title,
         f"{quantity(rounded, row.unit)} ±{(plain.high - plain.low) / 2 / plain.median:.0%}",
-        *(ratio(row, contender) for contender in CONTENDERS[1:]),
+        *(ratio(row, contender) for contender in CONTENDERS[row.kind]),
     ]
 
 
@@ -49,7 +49,7 @@ def cost_cells(row: Row) -> list[str]:
 
 
 LAYOUTS: dict[str, tuple[list[str], Callable[[Row], list[str]]]] = {
-    "rate": (["Measure", "Plain TCP", *CONTENDERS[1:]], rate_cells),
+    **{kind: (["Measure", "Plain TCP", *names], rate_cells) for kind, names in CONTENDERS.items()},
     "limit": (["Measure", INSPACE], limit_cells),
     "cost": (["Work", "Unit", "Plain TCP", INSPACE, "Added"], cost_cells),
 }
@@ -67,13 +67,20 @@ def table(kind: str, rows: list[Row]) -> str:
     return markdown(headings, body)
 
 
+def target(row: Row, which: Target) -> str:
+    level = row.level(which)
+    if level is None:
+        return ""
+    basis = f" ({which.times:g} × {row.best_peer()})" if isinstance(which, BestPeer) else ""
+    return figure(level) + basis
+
+
 def targets(rows: list[Row]) -> str:
     """For whoever runs the benchmark. The manual has only the figures."""
     body = [
         [row.title,
-         ratio(row, INSPACE) if row.kind == "rate" else figure(row.summary(INSPACE).median),
-         *("" if target is None else figure(target) for target in (row.must, row.aim)),
-         row.verdict()]
+         ratio(row, INSPACE) if row.kind in CONTENDERS else figure(row.summary(INSPACE).median),
+         target(row, row.must), target(row, row.aim), row.verdict()]
         for row in rows if row.must is not None
     ]
     return markdown(["Target", INSPACE, "Must", "Aim", "Result"], body) if body else ""

@@ -138,6 +138,7 @@ static void serve(char **arguments)
 static void visit_each(struct sockaddr_in server, int count, uint32_t stride)
 {
     double connecting = 0;
+    double until_reply = 0;
 
     for (int i = 0; i < count; i++) {
         double start = seconds(CLOCK_MONOTONIC);
@@ -145,11 +146,12 @@ static void visit_each(struct sockaddr_in server, int count, uint32_t stride)
 
         connecting += seconds(CLOCK_MONOTONIC) - start;
         transfer(fd, fd, MESSAGE_SIZE);
+        until_reply += seconds(CLOCK_MONOTONIC) - start;
         close(fd);
         server.sin_addr.s_addr = htonl(ntohl(server.sin_addr.s_addr) + stride);
     }
-    printf("{\"connect_seconds\":%.9f,\"processor_seconds\":%.9f}\n", connecting,
-           seconds(CLOCK_PROCESS_CPUTIME_ID));
+    printf("{\"connect_seconds\":%.9f,\"reply_seconds\":%.9f,\"processor_seconds\":%.9f}\n",
+           connecting, until_reply, seconds(CLOCK_PROCESS_CPUTIME_ID));
 }
 
 static void visit(char **arguments)
