@@ -90,15 +90,17 @@ bool listener_filter_attach(int listener, struct socket_facts *facts,
                             const struct encryption_terms *terms)
 {
     struct filter gate;
+    struct filter found;
 
     if (terms->level <= INSPACE_ENCRYPT_TRY) {
         if (facts->attached == 0 && !attach(listener, our_filter()))
             return false;
         facts->attached = our_charge();
-    } else if (read_filter(listener, &gate) != A_GATE) {
-        if (!gate_build(&gate, terms->only, terms->except) || !attach(listener, &gate))
+    } else {
+        if (!gate_build(&gate, terms->only, terms->except))
             return false;
-        facts->attached = charge_for(&gate);
+        if (read_filter(listener, &found) != A_GATE || !filter_equal(&found, &gate))
+            facts->attached = attach(listener, &gate) ? charge_for(&gate) : 0;
     }
     return facts->attached != 0;
 }

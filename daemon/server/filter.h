@@ -12,7 +12,7 @@
 enum reason listener_filter_check(int listener, const struct socket_facts *facts,
                                   const struct encryption_terms *terms);
 
-/* For a listener that has passed the check. Keeps any gate, and updates `facts->attached`. */
+/* For a listener that has passed the check. Updates `facts->attached`. */
 bool listener_filter_attach(int listener, struct socket_facts *facts,
                             const struct encryption_terms *terms);
 

@@ -318,13 +318,16 @@ static enum reason serve(struct listener *listener, struct call *call, int socke
 
     take_encryption(listener, call);
 
+    struct encryption_terms terms = listener->encryption;
     enum reason reason = check_socket(listener, call, socket, &facts);
 
+    if (call->request.flags & REQUEST_REFUSES_ALL)
+        terms.only = terms.except = (struct bytes){0};
     set_serving(listener, false);
     listener->nudged = false;
     if (reason != REASON_NONE)
         return reason;
-    if (!listener_filter_attach(socket, &facts, &listener->encryption) ||
+    if (!listener_filter_attach(socket, &facts, &terms) ||
         !read_socket(&listener->socket, socket, &facts))
         return REASON_NO_RESOURCES;
     take_settings(listener, call);

@@ -179,12 +179,14 @@ bool offer_receive(struct offers *offers, struct incoming *incoming, const struc
 {
     const struct segment *segment = syn->segment;
     struct listener *listener = incoming->ingress.listener;
-    struct refused_client why =
-        client_of(segment, listener->refuses_all ? REASON_BAD_SETTING : REASON_NO_HOST_KEY);
+    struct refused_client why = client_of(segment, REASON_NO_HOST_KEY);
 
     if (listener->encryption.level == INSPACE_ENCRYPT_OFF || !keyed_is_offered(syn))
         return offer_demand(offers, incoming, segment, now);
-    if (!listener->refuses_all && can_encrypt(offers)) {
+    if (listener->refuses_all) {
+        why.reason = REASON_NOT_ENCRYPTED;
+        why.cause = "this listener cannot encrypt, for the reason in its own `listen` log record";
+    } else if (can_encrypt(offers)) {
         struct allowance *allowance = admit(offers, incoming, syn, arrival, answer, now);
 
         if (!allowance) {

@@ -40,7 +40,7 @@ struct accepting {
 static struct sock *create_child(const struct accepting *call)
 {
     const struct shared_socket *listener = call->listener->shared;
-    struct sock *child = sock_create(listener->status.family);
+    struct sock *child = sock_create_accepted(listener->status.family);
 
     if (child)
         choices_start(child, listener->choices, call->flags & SOCK_NONBLOCK);

@@ -63,16 +63,15 @@ static enum reason put_up(int fd, bool replace, struct filters *filters)
     if (gate_build(wanted, exempting(&settings.only), exempting(&settings.except)) &&
         (filter_equal(found, wanted) || attach(fd, wanted->code, wanted->length)))
         return REASON_NONE;
+
+    /* If this one is taken, the exemptions were too many. If not, the daemon will have to do it. */
     gate_build(wanted, (struct bytes){0}, (struct bytes){0});
-    return attach(fd, wanted->code, wanted->length) ? REASON_BAD_SETTING
-                                                    : seal(fd, REASON_OWN_FILTER);
+    return attach(fd, wanted->code, wanted->length) ? REASON_BAD_SETTING : REASON_NONE;
 }
 
-/* Then poll does not announce them. There is no peeking, so with exemptions accept has to judge. */
 static void drain(int fd)
 {
-    if (exempting(&settings.only).size + exempting(&settings.except).size > 0 ||
-        !(poll_now(fd, POLLIN) & POLLIN) || socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) != 1)
+    if (!(poll_now(fd, POLLIN) & POLLIN) || socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) != 1)
         return;
 
     bool blocks = !(kernel(fcntl, fd, F_GETFL) & O_NONBLOCK);
@@ -87,21 +86,26 @@ static void drain(int fd)
         kernel(ioctl, fd, FIONBIO, &(int){0});
 }
 
+/* There is no peeking at a connection, so with exemptions it is for accept to judge them. */
+void gate_drain(int fd)
+{
+    if (exempting(&settings.only).size + exempting(&settings.except).size == 0)
+        drain(fd);
+}
+
 enum reason gate_raise(int fd, bool replace)
 {
     struct filters *filters = scratch_take(sizeof *filters);
     enum reason reason = filters ? put_up(fd, replace, filters) : seal(fd, REASON_NO_RESOURCES);
 
     scratch_give(filters);
-    if (replace)
-        drain(fd);
     return reason;
 }
 
 bool gate_is_up(int fd)
 {
     struct filter *found = scratch_take(sizeof *found);
-    bool up = !found || (read_filter(fd, found) && filter_is_gate(found));
+    bool up = found && read_filter(fd, found) && filter_is_gate(found);
 
     scratch_give(found);
     return up;

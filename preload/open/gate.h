@@ -11,12 +11,15 @@
 #include <inspace.h>
 
 /*
- * Puts a gate on `fd`, in place of any other if `replace`, and resets the connections that wait. It
- * leaves the socket closed to plain TCP even if it returns a reason.
+ * Puts a gate on `fd`, in place of any other if `replace`. A reason means that the listener cannot
+ * be served. Some kernels take a filter only with privilege, and it is then left to the daemon.
  */
 enum reason gate_raise(int fd, bool replace);
 
 bool gate_is_up(int fd);
+
+/* Resets the connections that came before it, so that poll does not announce them. */
+void gate_drain(int fd);
 
 /* Why this process may not have that connection, if so. `identity` is NULL unless it is encrypted.
  */

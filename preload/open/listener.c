@@ -44,9 +44,9 @@ static bool needs_gate(const struct sock *sock)
 }
 
 /* Gives SYN-Us back to the kernel, unless some holder requires encryption. */
-static void drop_filter(int fd)
+static void drop_filter(const struct sock *sock, int fd)
 {
-    if (!gate_is_up(fd))
+    if (!needs_gate(sock) && !gate_is_up(fd))
         socket_set(fd, SOL_SOCKET, SO_DETACH_FILTER, 0);
 }
 
@@ -182,13 +182,15 @@ static enum reason enrol_behind_gate(struct sock *sock, int fd, int flags, bool 
     writable_listener(sock)->filtered = true;
     if (!reason)
         reason = reason_not_to_ask(sock->shared);
-    if (reason) {
+    if (reason)
         ask_to_listen(sock, fd, flags | REQUEST_REFUSES_ALL);
-        return reason;
-    }
-    if (knows_terms)
-        return ask_to_listen(sock, fd, flags);
-    return is_known ? ask_to_listen(sock, fd, REQUEST_KEEPS_SETTINGS) : REASON_NOT_ENCRYPTED;
+    else if (knows_terms || is_known)
+        reason = ask_to_listen(sock, fd, knows_terms ? flags : REQUEST_KEEPS_SETTINGS);
+    else
+        reason = REASON_NOT_ENCRYPTED;
+    if (knows_terms && !is_known)
+        gate_drain(fd);
+    return reason;
 }
 
 static enum reason enrol(struct sock *sock, int fd, bool new_settings)
@@ -230,7 +232,7 @@ void listener_pause(struct sock *sock, int fd, enum reason reason)
     sock_lock(sock, LOCK_RECEIVER);
     if (listener_is_served(sock)) {
         if (ask(sock, fd, REQUEST_PAUSE, 0) == REASON_DAEMON_SILENT)
-            drop_filter(fd);
+            drop_filter(sock, fd);
         set_reason(sock, reason);
     }
     sock_unlock(sock, LOCK_RECEIVER);
@@ -308,8 +310,10 @@ void listener_attend_directly(struct sock *sock)
 void listener_attend(struct sock *sock)
 {
     if (!atomic_exchange(&sock->listener.polled, true) &&
-        settings_encryption(&settings) > INSPACE_ENCRYPT_TRY && !sock->shared->listener.demanded)
+        settings_encryption(&settings) > INSPACE_ENCRYPT_TRY && !sock->shared->listener.demanded) {
         gate_raise(sock->object.fd, true);
+        gate_drain(sock->object.fd);
+    }
     listener_attend_directly(sock);
 }
 
@@ -331,7 +335,7 @@ static void lose_queue(struct sock *sock, int fd)
     if (poll_now(private_fd(&sock->companion), POLLRDHUP)) {
         if (listener_is_served(sock) &&
             shared->listener.queue_cookie == sock->listener.queue_cookie) {
-            drop_filter(fd);
+            drop_filter(sock, fd);
             set_reason(sock, REASON_NO_DAEMON);
         }
         sock_set_companion(sock, -1);

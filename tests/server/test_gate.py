@@ -11,10 +11,11 @@ import sys
 import pytest
 
 from harness import hear, noise, tell, wait_until
+from harness.host import NOBODY
 from server.keyed import (GREETING, REQUIRE, TRUSTED, TRY, Visit, assert_never_greeted, greet,
-                          greeting_from, start_greeter)
+                          greet_for_ever, greeting_from, start_greeter)
 from server.programs import listen
-from server.scene import PORT
+from server.scene import PORT, is_readable
 
 REFUSED, SILENCE = "ConnectionRefusedError", "TimeoutError"
 BRIEFLY = 0.5
@@ -141,32 +142,35 @@ def test_a_hundred_exemptions_fit(net):
     assert [visit(client, server, None, family) for family in (4, 6)] == [GREETING, REFUSED]
 
 
-def hand_over(how, ready):
-    if how == "SCM_RIGHTS":
-        ours, theirs = socket.socketpair()
-        if os.fork() == 0:
-            os.dup2(theirs.fileno(), 9)
-            receive = "import os, socket; os.dup2(socket.recv_fds(socket.socket(fileno=9), 1, 1)" \
-                      "[1][0], 3)"
-            os.execve(sys.executable, [sys.executable, "-c", receive + GREETER, ready], {})
-        socket.send_fds(ours, [b"x"], [listen().detach()])
-        return hear(None)
-    run_greeter(listen(), ready, **how)
+def execute_greeter(ready, changes):
+    run_greeter(listen(), ready, **changes)
 
 
-@pytest.mark.parametrize("how", [
-    {"LD_PRELOAD": None}, {"INSPACE_ENCRYPT": None}, {"INSPACE_ENCRYPT": "off"}, "SCM_RIGHTS",
+@pytest.mark.parametrize("changes", [
+    {"LD_PRELOAD": None}, {"INSPACE_ENCRYPT": None}, {"INSPACE_ENCRYPT": "off"},
 ], ids=str)
-def test_it_holds_for_whoever_is_handed_the_listener(net, how):
+def test_it_holds_after_exec_with_other_variables(net, changes):
     client, server = net.pair()
     ready = server.new_path("ready")
-    server.spawn(hand_over, how, str(ready), wrapped=True, env=REQUIRE)
+    server.spawn(execute_greeter, str(ready), changes, wrapped=True, env=REQUIRE)
     wait_until(ready.exists)
     capture = server.capture()
     assert [visit(client, server, env) for env in (None, {})] == [REFUSED] * 2
     server.daemon.stop()
     assert visit(client, server, timeout=BRIEFLY) == SILENCE
     assert_never_greeted(capture)
+
+
+def test_it_stays_on_the_socket_for_a_holder_without_the_library(net, family):
+    client, server = net.pair()
+    listener = server.listen(PORT)
+    script = f"import select; select.select([{listener.fileno()}], [], [], 0.3)"
+    server.run([sys.executable, "-c", script], wrapped=True, env=REQUIRE,
+               pass_fds=[listener.fileno()])
+    assert [visit(client, server, env, family) for env in (None, {})] == [REFUSED] * 2
+    server.daemon.stop()
+    assert visit(client, server, None, family, BRIEFLY) == SILENCE
+    assert not is_readable(listener, 0)
 
 
 def wrap_late(library, activated, waits, exempt):
@@ -319,3 +323,34 @@ def listen_with_mptcp():
 
 def test_a_stream_socket_that_cannot_be_encrypted_cannot_listen(net):
     assert net.host("host", daemon=True).call(listen_with_mptcp, wrapped=True, env=REQUIRE)
+
+
+def unprivileged(net, daemon):
+    """Hosts, and how to start a server that some kernels will not let attach a filter."""
+    client, server = net.pair(daemons=False)
+    client.start_daemon()
+    server.sysctl("net.ipv4.ip_unprivileged_port_start", 0)
+    if daemon:
+        admit_everyone(server)
+    return client, server, {"wrapped": True, "user": NOBODY}
+
+
+def admit_everyone(server):
+    server.start_daemon()
+    server.socket_path.chmod(0o666)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("daemon", [True, False], ids=["daemon", "daemon later"])
+def test_it_holds_for_a_server_without_privilege(net, daemon):
+    client, server, how = unprivileged(net, daemon)
+    env = REQUIRE | {"INSPACE_EXCEPT": client.ip(6)}
+    server.spawn(greet_for_ever, env=env, **how).hear()
+    capture = server.capture()
+    if not daemon:
+        assert visit(client, server, timeout=BRIEFLY) in (SILENCE, "ConnectionResetError")
+        admit_everyone(server)
+    server.log.wait("listen", outcome="upgraded")
+    assert [visit(client, server, env) for env in (None, {}, REQUIRE)] == [REFUSED] * 2 + [GREETING]
+    assert_never_greeted(capture)
+    assert visit(client, server, family=6) == GREETING
