@@ -2,14 +2,19 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
+#include "preload/base/sys.h"
 #include "preload/calls/ancillary.h"
 #include "preload/open/connect.h"
+#include "preload/open/given.h"
 #include "preload/open/handshake.h"
+#include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/tracking.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/relayed.h"
 #include "preload/stream/sender.h"
+
+#include <signal.h>
 
 /* The descriptor was closed behind our back, as fclose does, and is now something else. */
 static ssize_t unless_stale(int fd, const struct sock *sock, ssize_t result)
@@ -35,6 +40,36 @@ static ssize_t error_or_pass(struct sock *sock)
     return error ? -error : PASS;
 }
 
+/*
+ * We have not connected it, but another holder or thread may have, or may be about to. So where
+ * plaintext is forbidden the kernel is not asked, and the call fails as if nobody had.
+ */
+static bool is_withheld(const struct sock *sock, int fd)
+{
+    return choices_require_encryption(&sock->shared->choices) &&
+           sock_phase(sock) != PHASE_ORDINARY && (process_is_sandboxed() || !given_is_exempt(fd));
+}
+
+static ssize_t receive_unframed(struct sock *sock, int fd)
+{
+    ssize_t result = error_or_pass(sock);
+
+    if (result != PASS || !is_withheld(sock, fd))
+        return result;
+    return sock_phase(sock) == PHASE_FAILED ? 0 : -ENOTCONN;
+}
+
+static ssize_t send_unframed(const struct sending *call)
+{
+    if (call->options.size > 0)
+        return -EOPNOTSUPP;
+    if (!is_withheld(call->sock, call->fd))
+        return PASS;
+    if (!(call->flags & MSG_NOSIGNAL) && !process_is_sandboxed())
+        kernel(tgkill, process_id(), kernel(gettid, 0), SIGPIPE);
+    return -EPIPE;
+}
+
 static ssize_t receive(struct receiving *call)
 {
     struct sock *sock = call->sock;
@@ -48,7 +83,7 @@ static ssize_t receive(struct receiving *call)
             return result;
     }
     if (sock_phase(sock) != PHASE_UPGRADED)
-        return error_or_pass(sock);
+        return receive_unframed(sock, call->fd);
     /* A kept error comes after any payload that is still queued. */
     return shared->receiver.bare && !shared->status.error && !sock_is_relayed(sock)
                ? PASS
@@ -78,7 +113,9 @@ static ssize_t receive_urgent(int fd, struct msghdr *message, int flags)
 
     if (!sock)
         return PASS;
-    if (handshake_refresh(sock, fd) == PHASE_UPGRADED && !sock->shared->receiver.bare)
+    if (handshake_refresh(sock, fd) != PHASE_UPGRADED)
+        result = is_withheld(sock, fd) ? -EINVAL : PASS;
+    else if (!sock->shared->receiver.bare)
         result = stream_receive_urgent(sock, fd, message, flags);
     sock_release(sock);
     return result;
@@ -144,10 +181,12 @@ static ssize_t send_after_handshake(struct sending *call)
 
     if (call->done > 0 && sock_phase(sock) != PHASE_UPGRADED)
         return sock->shared->status.error ? (ssize_t)call->done : send_rest_plainly(call);
-    if (call->done == 0 && sock->shared->status.error)
-        return error_or_pass(sock);
+
+    int error = call->done == 0 ? sock_take_error(sock) : 0;
+    if (error)
+        return -error;
     if (sock_phase(sock) != PHASE_UPGRADED)
-        return call->options.size > 0 ? -EOPNOTSUPP : PASS;
+        return send_unframed(call);
     if (call->done == 0 && call->options.size == 0 &&
         ((sock->shared->sender.bare && !sock_is_relayed(sock)) || !has_content))
         return PASS;
@@ -172,8 +211,11 @@ static ssize_t send_any(struct sending *call)
     if (result < 0)
         return call->done > 0 ? (ssize_t)call->done : result;
     /* This call is the connect, too. */
-    if ((call->flags & MSG_FASTOPEN) && sock_phase(sock) == PHASE_FAILED)
-        return error_or_pass(sock);
+    if ((call->flags & MSG_FASTOPEN) && sock_phase(sock) == PHASE_FAILED) {
+        int error = sock_take_error(sock);
+
+        return error ? -error : -ECONNABORTED;
+    }
     return send_after_handshake(call);
 }
 
@@ -213,8 +255,9 @@ ssize_t io_sendmsg(int fd, const struct msghdr *message, int flags)
     };
     ssize_t result =
         message->msg_controllen ? ancillary_detach_options(&call, message, &options) : 0;
-    if (result == 0)
-        result = io_send(&call, message->msg_name, message->msg_namelen);
+    if (result == 0) /* the kernel cuts a longer name short, where connect would refuse it */
+        result = io_send(&call, message->msg_name,
+                         size_min(message->msg_namelen, sizeof(struct sockaddr_storage)));
     scratch_give(options);
     return result;
 }

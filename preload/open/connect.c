@@ -169,7 +169,13 @@ static int report(struct sock *sock, int fd, int unfinished)
         return start_over(sock, fd);
     if (handshake_take_success(sock))
         return 0;
-    return sock_phase(sock) == PHASE_UPGRADED ? -EISCONN : PASS;
+
+    enum phase phase = sock_phase(sock);
+    if (phase == PHASE_UPGRADED)
+        return -EISCONN;
+    /* Otherwise another thread has taken the outcome, and the kernel would begin afresh. */
+    return phase == PHASE_ORDINARY && !choices_forbid_fallback(&shared->choices) ? PASS
+                                                                                 : -ECONNABORTED;
 }
 
 /* For a socket that has no state to be framed by. */
@@ -224,8 +230,9 @@ static bool can_renew(const struct sock *sock, int fd, bool fast_open)
 {
     const struct shared_socket *shared = sock->shared;
 
-    return !fast_open && !sock_is_shared(sock) && shared->status.reason != REASON_HANDED_OVER &&
-           shared->local_options.prefix_size == 0 && !shared->local_options.has_suffix &&
+    return !fast_open && sock_phase(sock) == PHASE_ORDINARY && !sock_is_shared(sock) &&
+           shared->status.reason != REASON_HANDED_OVER && shared->local_options.prefix_size == 0 &&
+           !shared->local_options.has_suffix &&
            socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP;
 }
 
@@ -246,6 +253,17 @@ static int connect_again(struct sock *old, int fd, const struct sockaddr *to, so
     return result;
 }
 
+/* Whether the library has nothing left to report of what the socket was last used for. */
+static bool is_spent(const struct sock *sock)
+{
+    const struct shared_socket *shared = sock->shared;
+
+    if (sock_phase(sock) != PHASE_ORDINARY)
+        return sock_phase(sock) == PHASE_LISTENING;
+    return choices_forbid_fallback(&shared->choices) ||
+           (!shared->handshake.unreported && !shared->status.error);
+}
+
 int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, socklen_t size,
                  bool fast_open)
 {
@@ -253,8 +271,7 @@ int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, sock
         return PASS;
     if (address->sa_family == AF_UNSPEC)
         return disconnect(sock, fd);
-    if (sock_phase(sock) == PHASE_ORDINARY && !sock->shared->handshake.unreported &&
-        !sock->shared->status.error)
+    if (is_spent(sock))
         return connect_again(sock, fd, address, size, fast_open);
 
     if (sock->shared->choices.encrypt) /* the first time, it loads the cipher: not under a lock */

@@ -6,6 +6,7 @@ preload_sources += files(
   'direct.c',
   'fallback.c',
   'gate.c',
+  'given.c',
   'handshake.c',
   'known.c',
   'listener.c',
