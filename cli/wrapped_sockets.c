@@ -192,8 +192,7 @@ GPtrArray *wrapped_sockets_find(void)
     g_autoptr(GHashTable) found = g_hash_table_new(g_int_hash, g_int_equal);
     struct shared_arena *arena =
         g_aligned_alloc(1, shared_arena_size(SHARED_SLOTS), _Alignof(struct shared_arena));
-    struct search search = {sockets, found, g_ptr_array_new_with_free_func(connection_free),
-                            arena};
+    struct search search = {sockets, found, g_ptr_array_new_with_free_func(connection_free), arena};
 
     for (const struct dirent *file; (file = readdir(processes));) {
         if (g_ascii_isdigit(file->d_name[0]))

@@ -272,7 +272,8 @@ static void explain_refusal(const struct shared_socket *shared, enum reason reas
     put(&line, " (");
     put(&line, reason_name(reason));
     put(&line, ")");
-    if (refusal && refusal->text[0]) {
+    if (refusal && refusal->text[0] &&
+        strncmp(refusal->text, reason_text(reason), sizeof refusal->text) != 0) {
         put(&line, ": ");
         put_printable(&line, refusal->text, sizeof refusal->text);
     }

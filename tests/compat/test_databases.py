@@ -1,11 +1,9 @@
 """redis and PostgreSQL."""
 import hashlib
-import shutil
-from pathlib import Path
 
 import pytest
 
-from harness.host import NOBODY
+from harness import postgres
 
 
 def test_redis(hosts, blob):
@@ -30,21 +28,11 @@ def test_redis(hosts, blob):
 @pytest.mark.root
 def test_postgresql(hosts, blob):
     client, server = hosts
-    programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
-    data = server.directory / "data"
-    data.mkdir()
-    shutil.chown(data, NOBODY)
-    server.socket_path.chmod(0o666)
-    server.run([programs / "initdb", "--no-sync", "--auth=trust", "--username=test", data],
-               user=NOBODY, timeout=120)
-    (data / "pg_hba.conf").write_text("host all all samenet trust\n")
-    server.start([programs / "postgres", "-D", data, "-h", server.ip(), "-k", "", "-F",
-                  "-c", "shared_memory_type=mmap", "-c", "dynamic_shared_memory_type=mmap"],
-                 wrapped=True, user=NOBODY).wait_for_output("ready to accept connections")
+    postgres.start(server, wrapped=True)
 
     def run(program, *arguments):
         env = {"PGHOST": server.ip(), "PGUSER": "test", "PGDATABASE": "postgres"}
-        return client.run([programs / program, *arguments], wrapped=True, env=env).text
+        return client.run([postgres.program(program), *arguments], wrapped=True, env=env).text
 
     oid = run("psql", "-c", f"\\lo_import {blob}").split()[1]
     assert run("psql", "-Atc", f"select encode(sha256(lo_get({oid})), 'hex')").strip() == \

@@ -32,3 +32,17 @@ def test_an_ordinary_connection_is_left_alone(net):
     assert curl(client, nginx.url()).output == PAGE
     found = dissect(client, capture, "type", "payload")
     assert found == {"type": ["SYN-U"], "payload": []}
+
+
+def test_an_encrypted_fetch_is_whole_records(net):
+    client, server = net.pair()
+    env = {"INSPACE_ENCRYPT": "require"}
+    nginx, capture = Nginx(server, wrapped=True, env=env), client.capture()
+    assert curl(client, nginx.url("/large"), env=env).output == LARGE
+
+    found = dissect(client, capture, "key.message", "record.length", "record.trailer", "payload",
+                    "malformed")
+    assert set(found["key.message"]) == {"1", "2", "3"}
+    assert sum(int(length) - 4 for length in found["record.length"]) > len(LARGE)
+    assert found["record.trailer"] == ["00"] * len(found["record.length"])
+    assert not found["payload"] and not found["malformed"]

@@ -1,15 +1,12 @@
 """Unmodified programs under `trusted`: nothing in the clear, and no more flights than plain TCP."""
 
 import itertools
-import shutil
 import socket
-from pathlib import Path
 
 import pytest
 
 from encryption.hosts import CLIENT, SERVER, introduce
-from harness import hear, option, tell
-from harness.host import NOBODY
+from harness import hear, option, postgres, tell
 from harness.packet import MODULUS
 from harness.web import LARGE, PAGE, Nginx, curl
 
@@ -92,26 +89,13 @@ def test_redis(compare, family):
 @pytest.mark.slow
 @pytest.mark.root
 def test_psql_and_postgresql(compare, family):
-    programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
-
     def exchange(client, server, port, as_client, as_server):
-        data = server.directory / "data"
-        if not data.exists():
-            data.mkdir()
-            shutil.chown(data, NOBODY)
-            server.socket_path.chmod(0o666)
-            server.run([programs / "initdb", "--no-sync", "--auth=trust", "--username=test", data],
-                       user=NOBODY, timeout=120)
-            (data / "pg_hba.conf").write_text("host all all samenet trust\n")
-        postgres = server.start(
-            [programs / "postgres", "-D", data, "-h", server.ip(family), "-p", port, "-k", "", "-F",
-             "-c", "shared_memory_type=mmap", "-c", "dynamic_shared_memory_type=mmap"],
-            user=NOBODY, **as_server).wait_for_output("ready to accept connections")
+        database = postgres.start(server, port, family, **as_server)
         row = client.run(
-            [programs / "psql", "-h", server.ip(family), "-p", port, "-U", "test", "-d", "postgres",
-             "-Atc", f"select upper('{SECRET}'), inet_client_addr()"], **as_client).text
+            [postgres.program("psql"), "-h", server.ip(family), "-p", port, "-U", "test", "-Atc",
+             f"select upper('{SECRET}'), inet_client_addr()", "postgres"], **as_client).text
         assert row == f"{SECRET.upper()}|{client.ip(family)}\n"
-        postgres.stop()
+        database.stop()
         return [SECRET.encode(), SECRET.upper().encode(), b"server_version"]
 
     compare(exchange)
