@@ -78,3 +78,11 @@ cipher_module = shared_module(
   install: true,
   install_dir: get_option('libdir') / 'inspace',
 )
+
+# For tests, which link these in.
+preload_layers = declare_dependency(link_with: preload_core)
+cipher = declare_dependency(
+  sources: cipher_sources,
+  compile_args: cipher_arguments,
+  dependencies: cipher_libraries,
+)

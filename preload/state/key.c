@@ -75,6 +75,15 @@ bool cipher_is_loaded(void)
     return cipher;
 }
 
+bool cipher_adopt(const struct cipher *chosen)
+{
+    process_lock();
+    if (!cipher && make_cache(chosen))
+        cipher = chosen;
+    process_unlock();
+    return cipher;
+}
+
 bool cipher_load(void)
 {
     if (cipher || process_is_sandboxed())
@@ -85,12 +94,7 @@ bool cipher_load(void)
     if (!chosen)
         chosen = open_module("/"); /* in the build directory, and from inspace-relay */
     errno = saved;
-
-    process_lock();
-    if (!cipher && chosen && make_cache(chosen))
-        cipher = chosen;
-    process_unlock();
-    return cipher;
+    return chosen && cipher_adopt(chosen);
 }
 
 static struct entry *entry_at(uint64_t index)

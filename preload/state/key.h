@@ -24,6 +24,9 @@ struct key {
 bool cipher_load(void);
 bool cipher_is_loaded(void);
 
+/* Its last step, for a program that has the cipher linked in. */
+bool cipher_adopt(const struct cipher *chosen);
+
 /* In place of memcpy, which would leave a key's octets in a register. */
 void key_copy(volatile uint8_t *to, const uint8_t *from);
 

@@ -5,6 +5,7 @@ fuzzers += {'admin': {'dependencies': [daemon]}}
 fuzzers += {'agreement': {'sources': 'transparent.c'}}
 fuzzers += {'peer_list': {'dependencies': [common]}}
 fuzzers += {'record': {}}
+fuzzers += {'record_reader': {'dependencies': [preload_layers, cipher]}}
 fuzzers += {'config': {'dependencies': [daemon]}}
 fuzzers += {'server_list': {'dependencies': [common]}}
 fuzzers += {'whitelist_file': {'dependencies': [daemon]}}

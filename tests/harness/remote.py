@@ -6,6 +6,7 @@ so the new interpreter need not import pytest. Everything else is pickled as usu
 """
 
 import importlib
+import io
 import marshal
 import os
 import pickle
@@ -35,7 +36,8 @@ class _Pipes:
         self.incoming, self.outgoing = incoming, outgoing
 
     def tell(self, value):
-        data = pickle.dumps(value)
+        _Pickler(pickled := io.BytesIO()).dump(value)
+        data = pickled.getvalue()
         with open(self.outgoing, "wb", closefd=False) as pipe:
             pipe.write(len(data).to_bytes(8, "big") + data)
 

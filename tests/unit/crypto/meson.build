@@ -19,3 +19,6 @@ foreach name : ['host_key', 'peers', 'trust']
     },
   }
 endforeach
+unit_tests += {
+  'crypto-cipher': {'sources': [files('cipher.c'), octets], 'dependencies': [crypto_example, cipher]},
+}
