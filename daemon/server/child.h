@@ -1,18 +1,11 @@
 /* The sockets that a listener will accept, from their SYN/ACK-U until their handshake's end. */
 #pragma once
 
+#include "daemon/server/child_socket.h"
 #include "daemon/server/keying.h"
 
 struct child;
 struct children;
-
-/* How a segment reached a listener, and how to answer it. */
-struct ingress {
-    struct listener *listener;
-    struct routing routing;
-    uint32_t timestamp;
-    uid_t owner;
-};
 
 /* NULL with errno set. */
 struct children *children_new(uv_loop_t *loop, struct listeners *listeners);
@@ -32,9 +25,6 @@ bool children_crowd(const struct children *children, const struct listener *list
 
 /* Finds room for a key agreement, if need be by ending the oldest that a client has left open. */
 bool children_make_room(struct children *children, struct listener *listener, size_t size);
-
-/* An unconnected socket with the listener's options, or -1. */
-int child_socket(const struct ingress *ingress);
 
 /* Makes the socket that `answer` describes, and then sends its segment: a SYN/ACK-U or an ACK. */
 bool child_start(struct children *children, const struct ingress *ingress,

@@ -1,5 +1,6 @@
 daemon_sources += files(
   'child.c',
+  'child_socket.c',
   'dormant.c',
   'filter.c',
   'held.c',

@@ -98,6 +98,19 @@ def test_a_small_mtu_leaves_it_out(net):
     assert {len(data) for data in pair.key_data("SYN-U")} == {33}
 
 
+@pytest.mark.parametrize("policy", ["yes", "require"])
+def test_a_small_mtu_on_the_way_back_leaves_it_out_or_is_refused(net, policy):
+    pair = Pair(net, server=policy)
+    pair.server.configure(f"route add {pair.client.ip()} dev eth0 mtu 1000")
+
+    if policy == "yes":
+        assert not pair.is_post_quantum()
+    else:
+        assert isinstance(pair.ask(), ConnectionRefusedError)
+        pair.server.log.wait("accept", reason="not-post-quantum")
+    assert min(map(len, pair.key_data("SYN-U"))) > KEM_KEY_SIZE
+
+
 @pytest.mark.parametrize("lost", ["SYN-U", "SYN/ACK-U"])
 def test_a_path_that_silently_drops_it_is_remembered(net, lost):
     pair = Pair(net, rule=lambda s: None if s.kind == lost and len(s.data) > 1000 else s)

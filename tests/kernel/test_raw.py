@@ -62,3 +62,28 @@ def test_a_listeners_filter_starts_at_the_tcp_header_and_drops_in_silence(either
     assert scene.heard() == []
     scene.send("S", seq=8)
     assert scene.peer.expect("SYN/ACK").ack == 9
+
+
+def mark_with_5(scene):
+    scene.host.nft("table inet marks { chain input { "
+                   "type filter hook input priority 0; tcp sequence 8 mark set 5; }; }")
+
+
+def test_a_listeners_filter_reads_the_ip_header_and_the_mark(either_scene):
+    scene, ip_header, mark = either_scene, 2**32 - 0x100000, 2**32 - 0x1000 + 20
+    keep_this_version_with_mark_5 = [
+        (0x30, 0, 0, ip_header), (0x74, 0, 0, 4), (0x15, 0, 3, scene.family),
+        (0x20, 0, 0, mark), (0x15, 0, 1, 5), (0x06, 0, 0, 0xFFFFFFFF), (0x06, 0, 0, 0)]
+    mark_with_5(scene)
+    kit.attach_filter(scene.host.listen(kit.OWN_PORT), keep_this_version_with_mark_5)
+    for seq in 7, 8:
+        scene.send("S", seq=seq)
+    assert scene.peer.expect("SYN/ACK").ack == 9
+
+
+def test_a_raw_socket_is_told_the_mark(either_scene):
+    raw, so_rcvmark = raw_socket(either_scene), 75
+    raw.setsockopt(SOL_SOCKET, so_rcvmark, 1)
+    mark_with_5(either_scene)
+    either_scene.send("S", seq=8)
+    assert raw.recvmsg(999, 99)[1] == [(SOL_SOCKET, socket.SO_MARK, struct.pack("I", 5))]

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from harness import wait_until
 from shipping.machine import boot, eventually, fetch, serve_page
 
 pytestmark = [pytest.mark.slow, pytest.mark.root, pytest.mark.unsanitized]
@@ -171,6 +172,14 @@ def test_the_drop_in_upgrades_debians_nginx_and_can_be_removed(machine):
     machine.sh("inspace service enable nginx; systemctl restart nginx")
     page, outcome = fetch(machine, url=url)
     assert outcome == "upgraded" and page == machine.sh(f"curl -fsS {url}").stdout
+
+    # Its workers lack the group.
+    for restart in ("systemctl restart inspaced.socket inspaced",
+                    "systemctl kill -s KILL inspaced; systemctl restart inspaced"):
+        machine.sh(restart)
+        wait_until(lambda: json.loads(
+            machine.sh("inspace status --json").stdout)["counters"]["listeners"] == 2)
+        assert fetch(machine, url=url) == (page, "upgraded")
 
     machine.sh("inspace service disable nginx; systemctl restart nginx")
     assert fetch(machine, url=url) == (page, "legacy")
