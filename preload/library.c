@@ -57,6 +57,15 @@ static int64_t on_timer(struct sock *sock)
     return NEVER;
 }
 
+/* dlopen needs it, and one that is not libc's may be waiting for its own constructor. */
+static bool malloc_is_ready(void)
+{
+    extern __typeof__(malloc) libc_malloc __asm__("__libc_malloc");
+    __typeof__(malloc) *volatile in_use = malloc;
+
+    return in_use == libc_malloc;
+}
+
 static void start(void)
 {
     int saved = errno;
@@ -69,7 +78,7 @@ static void start(void)
     log_open(settings.log);
     if (settings_forbid_fallback(&settings))
         log_explain_refusals();
-    if (settings_encryption(&settings) != INSPACE_ENCRYPT_OFF)
+    if (settings_encryption(&settings) != INSPACE_ENCRYPT_OFF && malloc_is_ready())
         keys_prepare();
     inherit_all();
     errno = saved;

@@ -1,5 +1,6 @@
 #include "preload/stream/record_peek.h"
 
+#include "preload/base/process.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/opener.h"
 #include "preload/stream/receiver.h"
@@ -149,4 +150,19 @@ int record_peek_count(struct sock *sock, int fd)
         survey.found = 0;
     count->end = offset + survey.found;
     return (int)survey.found;
+}
+
+bool record_peek_finds_only_framing(struct sock *sock, int fd)
+{
+    struct lookahead ahead = {.wire = wire_of(sock, fd),
+                              .place = sock_encryption(sock)->opener.place,
+                              .peek_max = SIZE_MAX};
+    struct record_frame frame = {0};
+
+    if (!sock->keys || sock_encryption(sock)->held.size > 0 || process_is_sandboxed())
+        return false;
+    while (frame.payload.size == 0 && lookahead_next(&ahead, &frame))
+        continue;
+    lookahead_end(&ahead);
+    return frame.payload.size == 0 && ahead.size > 0 && ahead.offset == ahead.size;
 }

@@ -12,3 +12,6 @@ ssize_t record_peek(struct sock *sock, int fd, struct survey *survey);
 
 /* As FIONREAD. */
 int record_peek_count(struct sock *sock, int fd);
+
+/* Whether whole records wait, and none has payload. Taking those leaves nothing held. */
+bool record_peek_finds_only_framing(struct sock *sock, int fd);

@@ -8,6 +8,7 @@
 #include "preload/stream/peer_options.h"
 #include "preload/stream/read.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/record_peek.h"
 #include "preload/stream/sender.h"
 #include "preload/stream/switching.h"
 
@@ -80,7 +81,9 @@ void stream_closing(struct sock *sock, int fd)
     /* Unread octets make close reset the connection, and these are not the program's doing. */
     receiver_lock(sock, fd);
     receiver_drop_options(sock, !sock_is_shared(sock));
-    stream_keep_error(sock, read_up_to_payload(sock, fd));
+    if (!sock->shared->encrypted || !sock_is_shared(sock) ||
+        record_peek_finds_only_framing(sock, fd))
+        stream_keep_error(sock, read_up_to_payload(sock, fd));
     receiver_drop_options(sock, false);
     sock_unlock(sock, LOCK_RECEIVER);
 }

@@ -63,6 +63,7 @@ def block(router, match):
 
 
 @pytest.mark.parametrize("side", ["client", "server"])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_before_the_handshake(net, strike, side):
     client, server = net.pair()
     start_echo(server)
@@ -72,6 +73,7 @@ def test_before_the_handshake(net, strike, side):
 
 
 @pytest.mark.parametrize("wait", ["blocking", "select", "epoll"])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_the_client_awaits_an_answer(net, strike, wait):
     client, router, server = net.routed()
     start_echo(server)
@@ -85,6 +87,7 @@ def test_the_client_awaits_an_answer(net, strike, wait):
     assert client.log.connections(outcome="ordinary")
 
 
+@pytest.mark.unencrypted  # only the daemon can verify that ACK
 def test_the_server_awaits_the_last_ack(net, strike):
     """The client is connected by then, so it may be told of a reset, but it must be told."""
     client, router, server = net.routed()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from compat.scenarios.kit import own_errors
 from compat.scenarios.opening import SILENT_PORT, SLOW_PORT, UNREACHABLE
 from harness import Network, build, build_path
 
@@ -12,7 +13,7 @@ MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "cal
            "processes", "corners", "flags"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
 # These forge frames (tests/records forges records), or rely on falling back to plain TCP.
-UNENCRYPTED = ("foreign.", "corners.a_listener_raises_sigio",
+UNENCRYPTED = ("foreign.", "corners.a_listener_raises_sigio", "opening.bad_addresses",
                "processes.an_unconnected_socket_is_passed")
 
 FIREWALL = f"""
@@ -56,7 +57,8 @@ def compare(hosts, *scenario):
         run.finish(check=False, timeout=90).host.processes.remove(run)
 
     assert plain.returncode == 0 and plain.text, plain.error_text
-    assert (upgraded.text + upgraded.error_text).splitlines() == plain.text.splitlines()
+    errors = own_errors(upgraded.error_text.encode()).decode()
+    assert (upgraded.text + errors).splitlines() == plain.text.splitlines()
     assert upgraded.returncode == 0
     if Network.encrypted:
         hosts["upgraded"].sealed_wire.check()

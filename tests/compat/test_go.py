@@ -54,6 +54,7 @@ def activate(host, program, env=None):
 
 
 @pytest.mark.parametrize("kind", ["program", "stripped"])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_socket_activated_server_stays_plain(net, go, kind):
     client, server = net.pair()
     activate(server, str(go(kind)))
@@ -70,6 +71,7 @@ def test_it_cannot_serve_at_all_if_encryption_is_required(net, go):
 
 
 @pytest.mark.parametrize("when", ["at start", "before listen", "after listen"])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_library_keeps_listeners_plain(net, go, when):
     def serve(path):
         if when == "before listen":
@@ -120,6 +122,7 @@ def test_but_not_one_that_the_program_is_watching(net, go):
 
 @pytest.mark.parametrize("demand", [{}, *DEMANDS], ids=str)
 @pytest.mark.parametrize("kind", ["program", "library"])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_client_connects_only_if_plain_tcp_is_allowed(net, go, kind, demand):
     client, server = net.pair()
     listener, capture = server.listen(PORT), client.capture()

@@ -48,6 +48,7 @@ def test_io_uring_setup_falls_back_to_system_calls(host):
     assert host.call(set_up, wrapped=True) == (-1, errno.ENOSYS)
 
 
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_stdio_flushed_at_exit_is_not_left_to_a_daemon_that_will_decline(net):
     """In the tail layout, the first write returns before the daemon has answered."""
     program = """if True:

@@ -11,7 +11,7 @@ import pytest
 
 from compat.scenarios import kit
 from compat.scenarios.kit import attempt, deliver, read_to_end
-from harness import assert_upgraded, build_path, hear, tell
+from harness import assert_upgraded, build, build_path, hear, tell
 from harness.host import NOBODY
 
 PORT = 7000
@@ -65,7 +65,7 @@ def test_a_killed_relay_is_an_error_to_everyone(host, static):
         near.sendall(b"x")
         assert near.recv(1) == b"x"
         os.kill(*relays(), signal.SIGKILL)
-        return child.communicate()[1], attempt(far.recv, 1), attempt(near.recv, 1)
+        return kit.own_errors(child.communicate()[1]), attempt(far.recv, 1), attempt(near.recv, 1)
 
     assert host.call(run, wrapped=True) == (b"ECONNRESET", "ECONNRESET", "ECONNRESET")
     assert [event["cause"] for event in host.log.events("relay")] == ["exec"]
@@ -78,7 +78,7 @@ def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
         child = subprocess.run([static, f"use={fds[0]}", "say=hi", f"use={fds[-1]}", "say=no"],
                                pass_fds=fds, stderr=subprocess.PIPE)
         pairs[-1][1].sendall(b"sound")
-        return child.stderr, pairs[0][0].recv(9), pairs[-1][0].recv(9)
+        return kit.own_errors(child.stderr), pairs[0][0].recv(9), pairs[-1][0].recv(9)
 
     assert host.call(run, wrapped=True) == (b"ENOTCONN", b"hi", b"sound")
     assert [event["cause"] for event in host.log.events("relay")] == ["exec"] * 32 + ["refused"]
@@ -95,6 +95,7 @@ def test_where_no_relay_can_start_exec_fails_and_says_why(net, host, static):
         far.sendall(b"sound")
         return error, near.recv(9)
 
+    shutil.copy(build.CIPHER, host.directory)
     job = host.spawn(run, env={"LD_PRELOAD": shutil.copy(net.library, host.directory)})
     assert job.result() == ("EPROTO", b"sound")
     assert f'cannot give an Upgraded Connection to "{static}"' in job.error_text
@@ -183,6 +184,7 @@ def test_state_is_taken_from_root_and_not_from_a_stranger(host, sender, receiver
     assert job.result() == family
 
 
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_guest_leaves_new_sockets_plain(net):
     def run(address):
         _near, far = pair()
@@ -204,7 +206,8 @@ def exchange(address):
         return read_to_end(sock)
 
 
-@pytest.mark.parametrize("activator_is_wrapped", [False, True])
+@pytest.mark.parametrize("activator_is_wrapped", [
+    pytest.param(False, marks=pytest.mark.unencrypted), True])  # a plain client wakes the first
 def test_socket_activation(net, steps, activator_is_wrapped):
     client, server = net.pair()
     variables = [f"--setenv={name}={value}" for name, value in server.environment(True).items()]

@@ -128,6 +128,7 @@ def test_memory_deny_write_execute_is_no_obstacle(hosts, confined):
 
 
 @pytest.mark.parametrize("require", [0, 1])
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_if_libc_cannot_be_changed_sockets_stay_plain(net, confined, require):
     client, server = net.pair()
     serve_echo(server)
@@ -148,6 +149,7 @@ def second_libc():
     return handle and ctypes.CDLL("second", handle=handle)
 
 
+@pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_second_libc_gets_relays_and_plain_tcp(net):
     def run(address):
         before = socket.create_connection((address, PORT))

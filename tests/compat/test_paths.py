@@ -32,6 +32,7 @@ def converse(client, server, connected, accepted, family=4, wrapped=True):
 
 
 @pytest.mark.parametrize("inline", [0, 1])
+@pytest.mark.unencrypted  # there the Urgent option decides, not URG
 def test_urgent_data_is_in_line_once_a_router_clears_urg(net, inline):
     pieces = [b"plain", b"!", b"short!", random.Random(0).randbytes(200_000), b"end"]
 

@@ -5,7 +5,7 @@ import sysconfig
 
 import pytest
 
-from harness import assert_upgraded
+from harness import assert_upgraded, build
 from harness.web import PAGE, Nginx, curl
 
 SOCKS_PORT = 1080
@@ -83,6 +83,7 @@ def test_a_second_copy_of_the_library_stands_back(net, preload):
     host = net.host("host", daemon=True)
     directory = host.new_path("copy")
     directory.mkdir()
+    shutil.copy(build.CIPHER, directory)
     env = preload(shutil.copy(net.library, directory)) | {"INSPACE_REQUIRE": 1}
     job = host.spawn(talk_to_self, "127.0.0.1", env=env)
     assert (job.result(), job.error_text) == (b"hello", "")

@@ -89,6 +89,12 @@ def prove(*sockets):
         assert (state, flags & ~FLAG_POST_QUANTUM) == expected, (state, flags, reason)
 
 
+def own_errors(text):
+    """What a child wrote to stderr, less the warning that encryption cannot reach into it."""
+    lines = text.splitlines(keepends=True)
+    return b"".join(line for line in lines if b"nothing keeps it from using plain" not in line)
+
+
 def listener(address="127.0.0.1", options=(), backlog=64):
     sock = tcp(socket.AF_INET6 if ":" in address else socket.AF_INET, options)
     sock.bind((address, 0))

@@ -28,7 +28,7 @@ def _start(sock, child, *steps):
 
 def _finish(process):
     errors = process.communicate(timeout=kit.PATIENCE)[1]
-    return process.returncode, errors
+    return process.returncode, kit.own_errors(errors)
 
 
 def _strings(*words):
@@ -223,7 +223,8 @@ def a_connect_that_is_under_way_crosses_exec():
 
 
 def a_listener_crosses_exec():
-    for child in _children():
+    """One that requires encryption is of no use to a program without the library."""
+    for child in _children()[:2 if kit.ENCRYPTED else 3]:
         with listener() as server:
             address, process = server.getsockname(), _start(server, child, "accept", "echo")
         while child[0] == STATIC and os.readlink(f"/proc/{process.pid}/exe") != STATIC:
