@@ -394,7 +394,8 @@ static void complete_encrypted(struct connect *connect, const struct client_winn
     bool rides_on_ack = connect->own_syn || frame.size <= room;
 
     hand_off.reply.type = REPLY_ENCRYPTED;
-    hand_off.opening = (struct opening){0};
+    hand_off.opening =
+        (struct opening){.received.switch_message = winner->opening.received.switch_message};
     hand_off.encryption = outcome->reply;
     hand_off.answer.prefix = without_our_options(winner->answer.prefix, lists);
     hand_off.answer.suffix =

@@ -8,6 +8,7 @@
 #include "ipc/request.h"
 
 #include <errno.h>
+#include <sys/stat.h>
 
 enum {
     /* Options are charged like descriptors, which bounds the memory that a user can tie up. */
@@ -155,13 +156,21 @@ static void stop_peeking(struct call *call)
     close_foreign(g_steal_fd(&call->peeked));
 }
 
+/*
+ * The session is not enough, as root may have opened it before becoming another user. Nor is the
+ * channel: whoever holds another's listener or socket pair can make one that names that other.
+ */
 struct ucred call_credentials(const struct call *call)
 {
-    struct ucred credentials = {.uid = (uid_t)-1};
+    struct ucred maker;
+    socklen_t size = sizeof maker;
+    struct stat status;
 
-    getsockopt(call->channel, SOL_SOCKET, SO_PEERCRED, &credentials,
-               &(socklen_t){sizeof credentials});
-    return credentials;
+    if (getsockopt(call->channel, SOL_SOCKET, SO_PEERCRED, &maker, &size) == 0 &&
+        (call->user->uid == 0 || call->user->uid == maker.uid) &&
+        fstat(call->channel, &status) == 0 && status.st_uid == maker.uid)
+        return maker;
+    return (struct ucred){.uid = (uid_t)-1};
 }
 
 int call_take_socket(struct call *call)

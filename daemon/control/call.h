@@ -52,7 +52,10 @@ struct call {
 /* A handler either ends its call or keeps it open. */
 void call_keep_open(struct call *call, const struct call_events *events, void *owner);
 
-/* The process that made the call, as the kernel knew it then. Its ID is 0 if we cannot see it. */
+/*
+ * The process that made the call, as the kernel knew it then. Its ID is 0 if we cannot see it, and
+ * if there is any doubt then its user is -1 too.
+ */
 struct ucred call_credentials(const struct call *call);
 
 /* Takes the socket from the library. The result is to be closed; -1 if the library was first. */

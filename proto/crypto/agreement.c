@@ -145,6 +145,14 @@ static void describe_peer(const struct agreement *agreement, const struct fields
     bytes_put((uint8_t *)out->user, fields->of[FIELD_USER]);
 }
 
+/* A hash keeps its last result as its state. */
+static bool displace_last_key(const struct noise *noise)
+{
+    uint8_t harmless[HASH_SIZE];
+
+    return noise->primitives->hmac(noise->hash, empty, empty, harmless);
+}
+
 static enum agreement_result derive_keys(struct agreement *agreement, struct session_keys *keys)
 {
     struct noise *noise = &agreement->noise;
@@ -156,7 +164,8 @@ static enum agreement_result derive_keys(struct agreement *agreement, struct ses
     if (noise_split(noise, noise->initiator ? keys->send : keys->receive,
                     noise->initiator ? keys->receive : keys->send) ||
         !noise->primitives->hmac(noise->hash, send, kem, keys->send) ||
-        !noise->primitives->hmac(noise->hash, receive, kem, keys->receive))
+        !noise->primitives->hmac(noise->hash, receive, kem, keys->receive) ||
+        !displace_last_key(noise))
         return AGREEMENT_BROKEN;
     return AGREEMENT_OK;
 }
