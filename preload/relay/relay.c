@@ -16,6 +16,10 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+enum {
+    SEND_BUFFER_SIZE = 200 * 1024, /* which the kernel doubles */
+};
+
 static void *answer_questions(void *context)
 {
     struct relay *relay = context;
@@ -63,6 +67,9 @@ static int begin(struct relay *relay, int epoll)
     int nonblocking = relay->sock->shared->flags.nonblocking;
     pthread_t thread;
 
+    /* The octet that stays unread (output.c) keeps its whole buffer charged, 64 KiB after a
+     * sendfile, and the program is woken only when a quarter or less is in use. */
+    socket_set(relay->far, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_SIZE);
     if (!watch(epoll, relay->connection) || !watch(epoll, relay->near) ||
         ioctl(relay->far, FIONBIO, &nonblocking) < 0 || send(relay->far, "", 1, MSG_NOSIGNAL) < 0)
         return errno;

@@ -5,6 +5,7 @@
 #include "preload/state/descriptor.h"
 #include "preload/state/move.h"
 #include "preload/stream/encryption.h"
+#include "preload/stream/holders.h"
 
 #include <string.h>
 
@@ -45,8 +46,10 @@ struct sock *transfer_receive(int channel, int flags, int *fd, int *extra)
         if (size == sizeof slot + sizeof keys)
             encryption_import(sock, *fd, &keys);
         /* What was only peeked at may be taken again. */
-        if (flags & MSG_PEEK)
+        if (flags & MSG_PEEK) {
             sock_expect_holder(sock);
+            holders_expect(sock);
+        }
         sock->counted = sock->arena->kind == ARENA_SINGLE;
     }
     explicit_bzero(&keys, sizeof keys);

@@ -4,6 +4,7 @@
 #include "preload/base/process.h"
 #include "preload/base/scan.h"
 #include "preload/base/sys.h"
+#include "preload/open/given.h"
 #include "preload/open/listener.h"
 #include "preload/share/channel.h"
 #include "preload/share/exec_list.h"
@@ -64,29 +65,14 @@ static enum phase phase_of(int fd)
                                 : PHASE_ORDINARY;
 }
 
-/* Who dialled is not known. So either end's port may be the one in a list, and is enough there. */
-static bool is_exempt(const struct endpoint *peer, const struct endpoint *as_client)
+/* Other holders may have other terms, so only this process loses it. */
+static void refuse(int fd)
 {
-    bool one = settings_admit(&settings, peer);
-    bool other = settings_admit(&settings, as_client);
+    struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = given_peer(fd)}};
 
-    return settings.only.count > 0 ? !one && !other : !one || !other;
-}
-
-static bool refuses_plaintext(int fd)
-{
-    if (settings_encryption(&settings) < INSPACE_ENCRYPT_REQUIRE)
-        return false;
-
-    struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = socket_peer(fd)}};
-    struct endpoint as_client = shared.ends.peer;
-
-    as_client.port = shared.ends.local.port;
-    if (shared.ends.peer.port == 0 || is_exempt(&shared.ends.peer, &as_client))
-        return false;
     log_outcome("inherit", &shared, REASON_HANDED_OVER, ENOTCONN);
+    descriptor_forget(fd);
     descriptor_disable(fd);
-    return true;
 }
 
 bool inherit_socket(struct sock *sock, int fd, int companion)
@@ -100,9 +86,8 @@ bool inherit_socket(struct sock *sock, int fd, int companion)
     sock_follow(sock);
     if (sock->object.fd < 0)
         return false;
-    if (sock_phase(sock) == PHASE_UPGRADED && !sock->shared->encrypted &&
-        refuses_plaintext(fd)) {
-        descriptor_forget(fd);
+    if (!given_meets_level(sock, fd)) {
+        refuse(fd);
         return false;
     }
     if (sock_catch_up(sock) == PHASE_LISTENING)
@@ -291,15 +276,19 @@ void inherit_unannounced(int fd, pid_t holder, bool expected)
     if (table_get(fd))
         return;
     if (!is_tcp(fd)) {
+        if (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_MPTCP && !given_may_be_plain(fd))
+            refuse(fd);
         /* The relay is about to be a program without the library. */
-        if (!program.path)
+        else if (!program.path)
             channel_announce(fd);
         return;
     }
     /* One that has ended has no peer any more, and may still hold frames. */
     if (!mark_is_set(fd) || (socket_peer(fd).port == 0 && socket_query(fd, FIONREAD) <= 0)) {
-        if (!refuses_plaintext(fd))
+        if (given_may_be_plain(fd))
             inherit_plain(fd, expected);
+        else
+            refuse(fd);
         return;
     }
     if (stray_duplicate(fd))

@@ -186,8 +186,12 @@ int launch(const struct launch *call)
         .list = exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR, call->spawns),
     };
 
-    if (launch_prepare_sockets())
+    if (launch_prepare_sockets()) {
+        /* Programs search PATH by trying, and a socket that is listed counts as shared for good. */
+        if (!call->spawns && !call->searches && program_is_missing(&call->program))
+            return -ENOENT;
         exec_list_add_inherited(&plan.list, call->actions);
+    }
 
     bool matters = plan.list.count > 0 || environment_binds() || channels_are_announced();
     int result = plan.list.error ? plan.list.error : matters ? carry_out(&plan) : call->start(call);

@@ -114,6 +114,14 @@ enum executable_verdict program_judge(const struct program *program)
     return executable_inspect(&host, program->path, interpreter);
 }
 
+bool program_is_missing(const struct program *program)
+{
+    struct stat file;
+
+    return program->flags == 0 &&
+           kernel(newfstatat, program->directory, program->path, &file, 0) == -ENOENT;
+}
+
 int program_check(const struct program *program)
 {
     return program->flags & ~(AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW) ? -EINVAL : 0;

@@ -18,5 +18,8 @@ const char *program_find(const char *name, char found[PATH_MAX]);
 /* Whether LD_PRELOAD would take effect in it. */
 enum executable_verdict program_judge(const struct program *program);
 
+/* Whether exec is sure to give ENOENT. */
+bool program_is_missing(const struct program *program);
+
 /* -EINVAL if it has a flag that inspace-relay might not honour, or 0. */
 int program_check(const struct program *program);
