@@ -76,11 +76,11 @@ EXPORT ssize_t recvfrom(int fd, void *buffer, size_t size, int flags, __SOCKADDR
     return OR_PASS(result, REAL(recvfrom)(fd, buffer, size, flags, address, address_size));
 }
 
-static void note_control(struct msghdr *message, int flags)
+static void note_control(int fd, struct msghdr *message, int flags)
 {
     if (message->msg_controllen) {
         library_start();
-        rights_received(message, flags);
+        rights_received(fd, message, flags);
     }
 }
 
@@ -93,7 +93,7 @@ EXPORT ssize_t recvmsg(int fd, struct msghdr *message, int flags)
         return to_libc(result);
     result = REAL(recvmsg)(fd, message, flags);
     if (result >= 0)
-        note_control(message, flags);
+        note_control(fd, message, flags);
     return result;
 }
 
@@ -151,7 +151,7 @@ EXPORT int recvmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags,
 
     int received = REAL(recvmmsg)(fd, messages, count, flags, timeout);
     for (int i = 0; i < received; i++)
-        note_control(&messages[i].msg_hdr, flags);
+        note_control(fd, &messages[i].msg_hdr, flags);
     return received;
 }
 

@@ -3,6 +3,7 @@
 #include "preload/entry/entry.h"
 #include "preload/library.h"
 #include "preload/open/listener.h"
+#include "preload/share/channel.h"
 #include "preload/share/proxy.h"
 #include "preload/share/rights.h"
 #include "preload/state/config.h"
@@ -78,6 +79,7 @@ void retreat(enum reason reason)
     if (atomic_flag_test_and_set(&done))
         return;
     library_start();
+    channels_retract();
     log_obstacle(obstacle(), settings_forbid_fallback(&settings));
     give_up_sockets();
     errno = saved;

@@ -7,6 +7,7 @@
 #include "preload/open/gate.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
+#include "preload/share/channel.h"
 #include "preload/state/choices.h"
 #include "preload/state/config.h"
 #include "preload/state/descriptor.h"
@@ -47,6 +48,8 @@ EXPORT int socket(int family, int type, int protocol)
     if (fd < 0)
         return fd;
     descriptor_forget(fd);
+    if (family == AF_UNIX)
+        channel_announce(fd);
     if (tcp) {
         library_start();
         track_socket(fd, family, type, protocol);
@@ -62,6 +65,8 @@ EXPORT int socketpair(int family, int type, int protocol, int ends[2])
     if (result == 0) {
         descriptor_forget(ends[0]);
         descriptor_forget(ends[1]);
+        channel_announce(ends[0]);
+        channel_announce(ends[1]);
     }
     return result;
 }
@@ -95,6 +100,7 @@ EXPORT int accept4(int fd, __SOCKADDR_ARG address, socklen_t *size, int flags)
     int accepted =
         flags ? REAL(accept4)(fd, address, size, flags) : REAL(accept)(fd, address, size);
     descriptor_forget(accepted);
+    channel_announce(accepted);
     return accepted;
 }
 

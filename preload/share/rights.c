@@ -324,7 +324,7 @@ static void take_socket(int channel, int fd, int flags)
         settle_recent(fd);
 }
 
-void rights_arrived(int channel, struct msghdr *message, int flags)
+void rights_received(int channel, struct msghdr *message, int flags)
 {
     struct cursor cursor = cursor_begin(message);
 
@@ -340,9 +340,4 @@ void rights_arrived(int channel, struct msghdr *message, int flags)
         else if (!(flags & MSG_PEEK))
             inherit_unannounced(*fd, 0, true);
     }
-}
-
-void rights_received(struct msghdr *message, int flags)
-{
-    rights_arrived(-1, message, flags);
 }

@@ -9,8 +9,7 @@ bool rights_hold_ours(struct msghdr message);
 ssize_t rights_send(int fd, const struct msghdr *message, int flags);
 
 /* After recvmsg has succeeded on `channel`. */
-void rights_arrived(int channel, struct msghdr *message, int flags);
-void rights_received(struct msghdr *message, int flags);
+void rights_received(int channel, struct msghdr *message, int flags);
 
 /* Readies a socket for a program without the library. True if it needs a relay. */
 bool sock_hand_over(struct sock *sock, int fd);
