@@ -1,7 +1,7 @@
 #include "daemon/server/held.h"
 
-#include "daemon/server/timer.h"
 #include "daemon/server/dormant.h"
+#include "daemon/server/timer.h"
 
 enum {
     TICK_MS = 10,

@@ -5,7 +5,6 @@ import re
 
 import pytest
 
-from harness import wait_until
 from shipping.machine import boot, eventually, fetch, serve_page
 
 pytestmark = [pytest.mark.slow, pytest.mark.root, pytest.mark.unsanitized]
@@ -177,8 +176,8 @@ def test_the_drop_in_upgrades_debians_nginx_and_can_be_removed(machine):
     for restart in ("systemctl restart inspaced.socket inspaced",
                     "systemctl kill -s KILL inspaced; systemctl restart inspaced"):
         machine.sh(restart)
-        wait_until(lambda: json.loads(
-            machine.sh("inspace status --json").stdout)["counters"]["listeners"] == 2)
+        eventually(lambda: json.loads(
+            machine.sh("inspace status --json").stdout)["counters"]["listeners"] == 2, "nginx")
         assert fetch(machine, url=url) == (page, "upgraded")
 
     machine.sh("inspace service disable nginx; systemctl restart nginx")
