@@ -7,6 +7,7 @@
 #include "preload/open/listener.h"
 #include "preload/state/choices.h"
 #include "preload/stream/lock.h"
+#include "preload/stream/nagle.h"
 #include "preload/stream/peek.h"
 #include "preload/stream/receive.h"
 #include "preload/stream/receiver.h"
@@ -122,6 +123,8 @@ static int set_kernel_option(struct sock *sock, int fd, int level, int name, con
     int result = (int)kernel(setsockopt, fd, level, name, value, size);
     if (result == 0)
         choices_note(sock, OPTION(level, name), value);
+    if (OPTION(level, name) == OPTION(IPPROTO_TCP, TCP_CORK))
+        nagle_after_cork(sock, fd);
     return result;
 }
 

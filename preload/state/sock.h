@@ -20,6 +20,7 @@ struct sock {
     struct arena *arena;                /* these two change when it moves (move.h) */
     struct arena *left[SOCK_LEFT_MAX];  /* where calls that were under way may still look */
     _Atomic uint8_t holding;            /* see stream/holders.h */
+    _Atomic uint8_t first_write;        /* see stream/nagle.h */
     struct keys *keys;                  /* if it is encrypted */
     struct held_record *held;           /* see state/held_record.h */
 

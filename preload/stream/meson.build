@@ -7,6 +7,7 @@ preload_sources += files(
   'journal.c',
   'lock.c',
   'lookahead.c',
+  'nagle.c',
   'opener.c',
   'peek.c',
   'peer_options.c',

@@ -10,6 +10,7 @@
 #include "preload/state/log.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
+#include "preload/stream/nagle.h"
 #include "preload/stream/relayed.h"
 #include "preload/stream/sealer.h"
 #include "preload/stream/sender.h"
@@ -167,6 +168,8 @@ ssize_t stream_send(struct sending *call)
             break;
     }
     if (call->done > 0 || (has_options && !sending_has_options(call))) {
+        if (call->sock->shared->encrypted)
+            nagle_after_write(call->sock, call->fd, call->flags);
         if (result != -EPIPE && !call->file)
             stream_keep_error(call->sock, result);
         return (ssize_t)call->done;
