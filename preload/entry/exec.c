@@ -202,3 +202,15 @@ EXPORT pid_t _Fork(void)
     library_forking();
     return library_forked(REAL(_Fork)());
 }
+
+EXPORT void _exit(int status)
+{
+    library_exiting_abruptly();
+    REAL(_exit)(status);
+    __builtin_unreachable();
+}
+
+EXPORT void _Exit(int status)
+{
+    _exit(status);
+}

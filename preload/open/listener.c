@@ -10,6 +10,7 @@
 #include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
+#include "preload/state/keys.h"
 #include "preload/state/log.h"
 #include "preload/state/obstacle.h"
 #include "preload/state/timer.h"
@@ -157,6 +158,8 @@ static enum reason reason_not_to_ask(const struct shared_socket *shared)
         return REASON_BAD_SETTING;
     if (obstacle())
         return obstacle();
+    if (shared->choices.encrypt && keys_prepare())
+        return REASON_NO_CIPHER;
     return shared->status.reason == REASON_UNSUPPORTED_SOCKET ? REASON_UNSUPPORTED_SOCKET
                                                               : REASON_NONE;
 }

@@ -20,7 +20,7 @@ struct key {
     uint32_t nonce_lineage; /* see lineage() */
 };
 
-/* Loads the cipher, if this is the first call to succeed. All below need it. No lock may be held. */
+/* Loads the cipher, if this is the first call to succeed. All below need it. */
 bool cipher_load(void);
 bool cipher_is_loaded(void);
 

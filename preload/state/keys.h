@@ -26,7 +26,7 @@ struct exported_keys {
 
 /*
  * Makes this process ready to encrypt: REASON_NONE or REASON_NO_CIPHER. A chroot or a sandbox may
- * prevent that later, so call it before asking for encryption. No lock may be held the first time.
+ * prevent that later, so call it before asking for encryption, and not under the process lock.
  */
 enum reason keys_prepare(void);
 

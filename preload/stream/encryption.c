@@ -26,7 +26,8 @@ bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
 
     key_copy(keys.octets[KEY_SEND], reply->keys.send);
     key_copy(keys.octets[KEY_RECEIVE], reply->keys.receive);
-    if (kernel(getrandom, keys.octets[KEY_STORE], CIPHER_KEY_SIZE, 0) == CIPHER_KEY_SIZE)
+    if (keys_prepare() == REASON_NONE &&
+        kernel(getrandom, keys.octets[KEY_STORE], CIPHER_KEY_SIZE, 0) == CIPHER_KEY_SIZE)
         sock->keys = keys_create(&keys);
     explicit_bzero(&keys, sizeof keys);
     return sock->keys;

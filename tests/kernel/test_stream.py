@@ -1,6 +1,8 @@
 """Counting, reading and polling a TCP stream."""
 
 import errno
+import fcntl
+import os
 import select
 import socket
 import termios
@@ -77,3 +79,32 @@ def test_a_failed_shutdown_makes_a_socket_poll_as_closed(host):
     closed = select.POLLIN | select.POLLOUT | select.POLLRDHUP | select.POLLHUP
     assert kit.poll(sock, closed, timeout=0) == closed
     assert sock.recv(1) == b""
+
+
+def test_a_full_socket_takes_one_more_write_in_a_raised_buffer(scene):
+    sock = scene.established()
+    sock.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 4096)
+    with pytest.raises(BlockingIOError):
+        for _ in range(1000):
+            sock.send(bytes(1000), socket.MSG_DONTWAIT)
+
+    sock.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 200_000)
+    assert sock.send(bytes(16_001), socket.MSG_DONTWAIT | socket.MSG_EOR) == 16_001
+    sock.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 4096)
+    with pytest.raises(BlockingIOError):
+        sock.send(b"x", socket.MSG_DONTWAIT)
+
+
+def test_a_socket_shows_the_locks_of_other_processes(host):
+    def contend():
+        with socket.socket() as sock:
+            fcntl.lockf(sock, fcntl.LOCK_SH)
+            if os.fork() == 0:
+                try:
+                    fcntl.lockf(sock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    os._exit(0)
+                os._exit(1)
+            return os.wait()[1]
+
+    assert host.call(contend) == 0

@@ -181,8 +181,9 @@ def test_end_belongs_to_the_last_close(run):
 @pytest.mark.parametrize("program, result", [
     (["/usr/bin/printf", "bye"], b"bye"),
     ([build.PYTHON, "-c", "import ctypes; ctypes.CDLL(None).printf(b'bye')"], b"bye"),
+    ([build.PYTHON, "-c", "import os; os.write(1, b'bye'); os._exit(0)"], b"bye"),
     (["/bin/sh", "-c", "read line; printf bye; kill -9 $$"], "ECONNRESET")],
-    ids=["closes", "leaves-it-to-exit", "is-killed"])
+    ids=["closes", "leaves-it-to-exit", "_exit", "is-killed"])
 def test_end_comes_from_a_program_that_finishes(run, program, result):
     def hand_over():
         a, b = pair()

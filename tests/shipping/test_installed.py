@@ -13,6 +13,7 @@ UPGRADED = ("a page", "upgraded")
 DROP_IN = "/etc/systemd/system/{}.service.d/zz-inspace.conf"
 INSTALLED = [
     "bin/inspace", "sbin/inspaced", "lib/*/libinspace.so", "lib/*/inspace/inspace-relay",
+    "lib/*/inspace/inspace-cipher.so",
     "include/inspace.h", "lib/*/pkgconfig/inspace.pc", "lib/systemd/system/inspaced.service",
     "lib/systemd/system/inspaced.socket", "lib/sysusers.d/inspace.conf",
     "share/man/man1/inspace.1*", "share/man/man7/inspace.7*", "share/man/man8/inspaced.8*",
