@@ -30,7 +30,10 @@ bool encryption_start(struct sock *sock, const struct encryption_reply *reply)
         kernel(getrandom, keys.octets[KEY_STORE], CIPHER_KEY_SIZE, 0) == CIPHER_KEY_SIZE)
         sock->keys = keys_create(&keys);
     explicit_bzero(&keys, sizeof keys);
-    return sock->keys;
+
+    /* Now, so that a first write needs no more system calls than any other. */
+    uint8_t unused[CIPHER_NONCE_SIZE];
+    return sock->keys && key_next_nonce(&sock->keys->of[KEY_SEND], unused);
 }
 
 bool encryption_export(struct sock *sock, struct exported_keys *out)

@@ -12,9 +12,11 @@ from harness import Network, build, build_path
 MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening",
            "processes", "corners", "flags"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
-# These forge frames (tests/records forges records), or rely on falling back to plain TCP.
+# These forge frames (tests/records forges records), rely on falling back to plain TCP, or start a
+# program without the variables, which then follow it.
 UNENCRYPTED = ("foreign.", "corners.a_listener_raises_sigio", "opening.bad_addresses",
-               "processes.an_unconnected_socket_is_passed")
+               "processes.an_unconnected_socket_is_passed",
+               "processes.the_environment_is_as_given")
 
 FIREWALL = f"""
 table inet scenarios {{

@@ -67,6 +67,7 @@ def test_urgent_data_is_in_line_once_a_router_clears_urg(net, inline):
     assert_upgraded(client, server, count=1)
 
 
+@pytest.mark.unencrypted  # there it follows the trailer
 def test_the_urgent_pointer_follows_the_urgent_octet(net):
     """RFC 6093 §4. Frame headers are in sequence space, so the pointer counts them."""
     def receive(sock):

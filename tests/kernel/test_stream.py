@@ -83,6 +83,7 @@ def test_a_failed_shutdown_makes_a_socket_poll_as_closed(host):
 
 def test_a_full_socket_takes_one_more_write_in_a_raised_buffer(scene):
     sock = scene.established()
+    sock.setblocking(False)
     sock.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 4096)
     with pytest.raises(BlockingIOError):
         for _ in range(1000):
