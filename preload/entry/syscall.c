@@ -45,7 +45,7 @@ EXPORT int io_uring_queue_init_mem(unsigned entries, void *ring, void *parameter
 static bool refuses_rings(void)
 {
     library_start();
-    return settings.mode != INSPACE_MODE_OFF;
+    return settings.mode != INSPACE_MODE_OFF || settings_forbid_fallback(&settings);
 }
 
 int io_uring_setup(unsigned entries, void *parameters)

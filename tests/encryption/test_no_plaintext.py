@@ -150,3 +150,14 @@ def test_a_listener_that_has_been_shut_down_cannot_connect(net):
     assert scene.client.call(reuse, scene.address, wrapped=True, env=REQUIRE) == (
         "EISCONN", "EPROTONOSUPPORT")
     assert scene.peer.segments(dport=PORT) == []
+
+
+def test_mode_off_does_not_let_a_ring_in(net):
+    def set_up():
+        sys_io_uring_setup = 425
+        libc = ctypes.CDLL(None, use_errno=True)
+        libc.syscall(sys_io_uring_setup, 1, ctypes.create_string_buffer(120))
+        return errno.errorcode.get(ctypes.get_errno())
+
+    assert net.host("host").call(set_up, wrapped=True,
+                                 env=REQUIRE | {"INSPACE_MODE": "off"}) == "ENOSYS"
