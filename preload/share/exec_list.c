@@ -16,7 +16,8 @@ struct exec_list exec_list_begin(int floor, bool spawns)
 {
     static _Atomic unsigned serial;
 
-    return (struct exec_list){.fd = -1, .floor = floor, .directory = -1, .serial = ++serial, .spawns = spawns};
+    return (struct exec_list){
+        .fd = -1, .floor = floor, .directory = -1, .serial = ++serial, .spawns = spawns};
 }
 
 static int inheritable_copy(struct exec_list *list, int fd)
@@ -45,7 +46,8 @@ int passed_fd(struct passed_file file)
 
 static size_t entry_offset(size_t index)
 {
-    return sizeof(struct exec_list_file) + sizeof(struct exec_list_program) + index * sizeof(struct exec_list_entry);
+    return sizeof(struct exec_list_file) + sizeof(struct exec_list_program) +
+           index * sizeof(struct exec_list_entry);
 }
 
 static void write_at(struct exec_list *list, const void *data, size_t size, size_t offset)

@@ -52,8 +52,8 @@ struct exec_list_program {
 };
 
 struct exec_list {
-    int fd;    /* -1 while there is nothing to pass */
-    int floor; /* the lowest number for our descriptors */
+    int fd;        /* -1 while there is nothing to pass */
+    int floor;     /* the lowest number for our descriptors */
     int directory; /* a copy of the program's, for the relay, or -1 */
     int error;
     unsigned serial;

@@ -208,7 +208,8 @@ static void read_program(const struct exec_list_file *file, struct exec_list_pro
 static struct reading begin_reading(const struct exec_list_file *file, size_t size)
 {
     const struct exec_list_program *named = (const struct exec_list_program *)(file + 1);
-    struct reading reading = {(const char *)(named + 1), sizeof(struct exec_list_entry), 0, 0, NULL};
+    struct reading reading = {(const char *)(named + 1), sizeof(struct exec_list_entry), 0, 0,
+                              NULL};
 
     if (file->magic == EXEC_LIST_MAGIC) {
         read_program(file, *named);

@@ -15,7 +15,7 @@
 struct plan {
     struct launch call;
     struct program found; /* after any search */
-    struct exec_list list;
+    struct exec_list *list;
     struct additions additions;
 };
 
@@ -34,11 +34,11 @@ static int start_with_gifts(struct launch call, struct gifts gifts)
 
 static int start_with_list(struct plan *plan, const struct program *for_relay)
 {
-    int result = exec_list_seal(&plan->list, for_relay);
+    int result = exec_list_seal(plan->list, for_relay);
 
     if (result < 0)
         return result;
-    return plan->call.spawns ? start_with_gifts(plan->call, exec_list_as_gifts(&plan->list))
+    return plan->call.spawns ? start_with_gifts(plan->call, exec_list_as_gifts(plan->list))
                              : plan->call.start(&plan->call);
 }
 
@@ -61,9 +61,9 @@ static int start_with_substitutes(struct plan *plan)
     const struct launch *call = &plan->call;
     struct substitutes all;
 
-    exec_list_discard(&plan->list);
+    exec_list_discard(plan->list);
 
-    int result = substitutes_begin(&all, call->actions, plan->list.floor);
+    int result = substitutes_begin(&all, call->actions, plan->list->floor);
     if (result == 0 && !call->spawns)
         result = substitutes_put_in_place(&all);
     if (result < 0) {
@@ -78,23 +78,23 @@ static int start_with_substitutes(struct plan *plan)
 }
 
 /* On the stack, as the child of vfork would leave any other memory behind in its parent. */
-static int start(struct plan *plan, bool entered)
+static int start(struct plan plan, bool entered)
 {
-    char *const *given = plan->call.environment;
+    char *const *given = plan.call.environment;
 
-    if (plan->additions.count == 0 && plan->list.count == 0)
-        return plan->call.start(&plan->call);
+    if (plan.additions.count == 0 && plan.list->count == 0)
+        return plan.call.start(&plan.call);
 
     char **environment =
-        alloca((environment_room(given, &plan->additions) + 1) * sizeof *environment);
-    char **end = environment_merge(environment, given, &plan->additions);
+        alloca((environment_room(given, &plan.additions) + 1) * sizeof *environment);
+    char **end = environment_merge(environment, given, &plan.additions);
 
-    plan->call.environment = environment;
-    if (plan->list.count == 0)
-        return plan->call.start(&plan->call);
+    plan.call.environment = environment;
+    if (plan.list->count == 0)
+        return plan.call.start(&plan.call);
     if (entered)
-        return start_with_list(plan, NULL);
-    return self_relay() ? start_relay(plan, end) : start_with_substitutes(plan);
+        return start_with_list(&plan, NULL);
+    return self_relay() ? start_relay(&plan, end) : start_with_substitutes(&plan);
 }
 
 /* exec fails for a missing file, and an unknown format is given to the shell. */
@@ -105,42 +105,41 @@ static bool loads_preloads(enum executable_verdict verdict)
 }
 
 /* A static program's children may load it, but another loader would choke on it. */
-static bool wants_library(const struct plan *plan, enum executable_verdict verdict)
+static bool wants_library(const struct exec_list *list, enum executable_verdict verdict)
 {
     if (environment_binds())
         return verdict != EXECUTABLE_FOREIGN && verdict != EXECUTABLE_OTHER_LIBC;
-    return plan->list.count > 0 && loads_preloads(verdict);
+    return list->count > 0 && loads_preloads(verdict);
 }
 
-static int carry_out(struct plan *plan)
+static int carry_out(const struct launch *call, struct exec_list *list)
 {
-    const struct launch *call = &plan->call;
+    struct plan plan = {.call = *call, .found = call->program, .list = list};
     char path[PATH_MAX];
 
-    plan->found = call->program;
     if (call->searches)
-        plan->found.path = program_find(call->program.path, path);
+        plan.found.path = program_find(call->program.path, path);
 
-    bool unseen = plan->found.path[0] != '/' && actions_change_directory(call->actions);
-    enum executable_verdict verdict = unseen ? EXECUTABLE_UNREADABLE : program_judge(&plan->found);
+    bool unseen = plan.found.path[0] != '/' && actions_change_directory(call->actions);
+    enum executable_verdict verdict = unseen ? EXECUTABLE_UNREADABLE : program_judge(&plan.found);
     bool preloaded = self_is_preloaded_by(call->environment);
     size_t size =
-        !preloaded && wants_library(plan, verdict) ? self_variable_size(call->environment) : 0;
+        !preloaded && wants_library(list, verdict) ? self_variable_size(call->environment) : 0;
     bool entered = loads_preloads(verdict) && (preloaded || size > 0);
 
-    plan->additions = environment_dropped(call->environment);
+    plan.additions = environment_dropped(call->environment);
     if (size > 0) {
         char *variable = alloca(size);
 
         self_put_variable(variable, call->environment, !environment_binds());
-        plan->additions.variables[plan->additions.count++] = variable;
+        plan.additions.variables[plan.additions.count++] = variable;
     }
     if (!entered && verdict != EXECUTABLE_MISSING) {
         launch_retract_channels(call->actions);
-        if (environment_binds() && program_check(&plan->found) == 0)
-            log_unwrapped(plan->found.path, loads_preloads(verdict)
-                                                ? "cannot reach libinspace.so"
-                                                : executable_verdict_text(verdict));
+        if (environment_binds() && program_check(&plan.found) == 0)
+            log_unwrapped(plan.found.path, loads_preloads(verdict)
+                                               ? "cannot reach libinspace.so"
+                                               : executable_verdict_text(verdict));
     }
     return start(plan, entered || verdict == EXECUTABLE_MISSING);
 }
@@ -181,20 +180,18 @@ int launch(const struct launch *call)
         return call->start(call);
 
     int floor = actions_floor(call->actions);
-    struct plan plan = {
-        .call = *call,
-        .list = exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR, call->spawns),
-    };
+    struct exec_list list =
+        exec_list_begin(floor > PRIVATE_FLOOR ? floor : PRIVATE_FLOOR, call->spawns);
 
     if (launch_prepare_sockets()) {
         /* Programs search PATH by trying, and a socket that is listed counts as shared for good. */
         if (!call->spawns && !call->searches && program_is_missing(&call->program))
             return -ENOENT;
-        exec_list_add_inherited(&plan.list, call->actions);
+        exec_list_add_inherited(&list, call->actions);
     }
 
-    bool matters = plan.list.count > 0 || environment_binds() || channels_are_announced();
-    int result = plan.list.error ? plan.list.error : matters ? carry_out(&plan) : call->start(call);
-    exec_list_discard(&plan.list);
+    bool matters = list.count > 0 || environment_binds() || channels_are_announced();
+    int result = list.error ? list.error : matters ? carry_out(call, &list) : call->start(call);
+    exec_list_discard(&list);
     return result;
 }

@@ -49,7 +49,8 @@ static int start_and_leave(void *context)
     /* Not _Fork: the relay needs malloc's locks to be free. */
     if (!starting->path && fork() == 0)
         relay_become_in_fork(starting->near);
-    return starting->path && clone(become_relay, starting->stacks + STACK_SIZE, CLONE_VM | CLONE_VFORK, context) < 0;
+    return starting->path &&
+           clone(become_relay, starting->stacks + STACK_SIZE, CLONE_VM | CLONE_VFORK, context) < 0;
 }
 
 /* As an orphan, by a go-between that exits with no signal, so the program's wait never sees it. */

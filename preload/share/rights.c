@@ -110,9 +110,9 @@ static bool would_be_opened(int channel)
 {
     uid_t self = (uid_t)kernel(geteuid, 0);
     uid_t peer = peer_user(channel);
-    bool trusted = self == 0 || peer == self ||
-                   (peer == 0 && is_unnamed(channel, SYS_getsockname) &&
-                    is_unnamed(channel, SYS_getpeername));
+    bool trusted =
+        self == 0 || peer == self ||
+        (peer == 0 && is_unnamed(channel, SYS_getsockname) && is_unnamed(channel, SYS_getpeername));
 
     return process_is_sandboxed() || (trusted && channel_leads_to_library(channel));
 }
@@ -188,7 +188,8 @@ static int pack_all(int channel, struct msghdr *message)
     return 0;
 }
 
-/* Whoever shares a socket's state can attack the others who do, so it is taken only from friends. */
+/* Whoever shares a socket's state can attack the others who do, so it is taken only from friends.
+ */
 static struct sock *unpack(int channel, int packed, int flags, int *fd, int *extra)
 {
     if (!peer_is_friend(packed) && !peer_is_friend(channel))

@@ -25,11 +25,11 @@ enum holds {
 };
 
 static const uint32_t calls[] = {
-    SYS_bind,       SYS_close,      SYS_dup3,    SYS_fcntl,        SYS_fstat,       SYS_ftruncate,
-    SYS_futex,      SYS_geteuid,    SYS_getpid,  SYS_getpeername,  SYS_getrandom,   SYS_getsockname,
-    SYS_getsockopt, SYS_lseek,      SYS_mmap,    SYS_memfd_create, SYS_munmap,      SYS_ppoll,
-    SYS_pread64,    SYS_prlimit64,  SYS_pwrite64, SYS_recvfrom,    SYS_recvmsg,     SYS_sendmsg,
-    SYS_setsockopt, SYS_socket,     SYS_socketpair, SYS_madvise,
+    SYS_bind,       SYS_close,     SYS_dup3,       SYS_fcntl,        SYS_fstat,     SYS_ftruncate,
+    SYS_futex,      SYS_geteuid,   SYS_getpid,     SYS_getpeername,  SYS_getrandom, SYS_getsockname,
+    SYS_getsockopt, SYS_lseek,     SYS_mmap,       SYS_memfd_create, SYS_munmap,    SYS_ppoll,
+    SYS_pread64,    SYS_prlimit64, SYS_pwrite64,   SYS_recvfrom,     SYS_recvmsg,   SYS_sendmsg,
+    SYS_setsockopt, SYS_socket,    SYS_socketpair, SYS_madvise,
 };
 
 static _Atomic bool inspected;

@@ -23,7 +23,8 @@ struct substitutes {
 };
 
 /* Returns 0 or -errno. Either way they have to be ended. */
-int substitutes_begin(struct substitutes *all, const posix_spawn_file_actions_t *actions, int floor);
+int substitutes_begin(struct substitutes *all, const posix_spawn_file_actions_t *actions,
+                      int floor);
 
 /* For exec, and for posix_spawn. */
 int substitutes_put_in_place(struct substitutes *all);
