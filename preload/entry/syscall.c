@@ -6,6 +6,7 @@
 #include "preload/library.h"
 #include "preload/open/direct.h"
 #include "preload/ready/poll.h"
+#include "preload/share/sandbox.h"
 #include "preload/state/config.h"
 
 #include <fcntl.h>
@@ -17,6 +18,7 @@
 #include <stdarg.h>
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
+#include <sys/pidfd.h>
 #include <sys/prctl.h>
 #include <sys/sendfile.h>
 #include <sys/uio.h>
@@ -97,6 +99,8 @@ EXPORT int prctl(int option, ...)
     va_start(list, option);
     collect(a, 4, list);
     va_end(list);
+    if (option == PR_SET_SECCOMP && a[0].number == SECCOMP_MODE_FILTER)
+        sandbox_inspect(a[1].pointer);
     return (int)noting_sandbox(
         option == PR_SET_SECCOMP,
         REAL(prctl)(option, a[0].number, a[1].number, a[2].number, a[3].number));
@@ -175,6 +179,8 @@ static long on_any_descriptor(long number, const union argument *a)
         return close_range(a[0].bits, a[1].bits, a[2].integer);
     case SYS_dup:
         return dup(fd);
+    case SYS_pidfd_getfd:
+        return pidfd_getfd(fd, a[1].integer, a[2].bits);
     case SYS_dup3:
         return dup3(fd, a[1].integer, a[2].integer);
     case SYS_fcntl:
@@ -352,6 +358,9 @@ EXPORT long syscall(long number, ...)
 
     bool installs_filter = (number == SYS_seccomp && a[0].bits <= SECCOMP_SET_MODE_FILTER) ||
                            (number == SYS_prctl && a[0].integer == PR_SET_SECCOMP);
+    if (installs_filter &&
+        (number == SYS_prctl ? a[1].number == SECCOMP_MODE_FILTER : a[0].bits != 0))
+        sandbox_inspect(a[2].pointer);
     return noting_sandbox(installs_filter,
                           REAL(syscall)(number, a[0].number, a[1].number, a[2].number, a[3].number,
                                         a[4].number, a[5].number));
