@@ -63,7 +63,7 @@ static void adopt_ordinary(const struct accepting *call, int fd)
     child->watched_phase = PHASE_ORDINARY;
     sock_set_reason(child,
                     listener->status.reason ? listener->status.reason : REASON_ORDINARY_CLIENT);
-    child->object.intercepted = false;
+    child->object.intercepted = choices_forbid_fallback(&listener->choices); /* see needs_us */
     if (log_is_on()) {
         ends_set_local(child, socket_local(fd));
         ends_set_peer(child, socket_peer(fd));

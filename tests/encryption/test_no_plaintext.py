@@ -115,6 +115,26 @@ def test_fast_open_with_an_address_that_the_kernel_would_shorten(net):
     assert_only_keys_were_offered(scene)
 
 
+def test_an_exempt_clients_socket_cannot_be_used_again_for_fast_open(net):
+    def reuse(address):
+        with socket.create_server(("", 81)) as listener:
+            tell()
+            sock = listener.accept()[0]
+        hear()
+        disconnect(sock)
+        sock.setblocking(False)
+        return outcome(sock.sendto, SECRET, socket.MSG_FASTOPEN, (address, PORT))
+
+    scene = Scene(net)
+    job = scene.client.spawn(reuse, scene.address, wrapped=True,
+                             env=REQUIRE | {"INSPACE_EXCEPT": "127.0.0.1"})
+    job.hear()
+    scene.client.connect("127.0.0.1", 81)
+    job.tell()
+
+    assert job.result() == "EPROTONOSUPPORT"
+
+
 @pytest.mark.parametrize("exempt", [False, True])
 def test_a_socket_that_another_holder_connects_carries_nothing_unless_exempt(net, exempt):
     def use(fd):
