@@ -17,6 +17,7 @@
 #include "preload/state/tracking.h"
 #include "preload/stream/peek.h"
 #include "preload/stream/receive.h"
+#include "preload/stream/urgent.h"
 
 #include <inspace.h>
 
@@ -31,6 +32,7 @@ enum {
 
 /* How one entry was put to the kernel. */
 struct question {
+    uint64_t octet; /* from urgent_next_octet, or 0 */
     uint32_t queue; /* the index of a listener's queue, or 0 */
     uint8_t phase;  /* PHASE_FREE if the kernel's answer stands */
 };
@@ -58,6 +60,13 @@ bool poll_needs_us(const struct pollfd *entries, nfds_t count)
 static bool wants_option(const struct sock *sock, const struct pollfd *entry)
 {
     return (entry->events & INSPACE_POLL_OPTION) && sock->shared->choices.wants_options;
+}
+
+static void ask_about_payload(struct polling *polling, const struct sock *sock, nfds_t i)
+{
+    polling->questions[i].octet = urgent_next_octet(sock);
+    if (polling->questions[i].octet)
+        polling->asked[i].events |= URGENT_POLL_EVENTS;
 }
 
 static void ask_about_option(struct polling *polling, struct sock *sock, nfds_t i)
@@ -92,6 +101,8 @@ static void ask(struct polling *polling, struct sock *sock, nfds_t i)
         polling->asked[i] = handshake_companion(sock);
     if (phase == PHASE_DEFERRED)
         polling->until = 0;
+    if (phase == PHASE_UPGRADED && (entry->events & READABLE))
+        ask_about_payload(polling, sock, i);
     if (phase == PHASE_UPGRADED && wants_option(sock, entry))
         ask_about_option(polling, sock, i);
     if (phase == PHASE_LISTENING && (entry->events & READABLE)) {
@@ -126,6 +137,8 @@ static int answer(struct polling *polling, struct sock *sock, nfds_t i)
             return phase == PHASE_DEFERRED ? WRITABLE : 0;
         events = poll_now(entry->fd, entry->events);
     }
+    if (question.octet)
+        urgent_note_poll(sock, question.octet, events);
     if (sock_phase(sock) == PHASE_UPGRADED)
         events = answer_for_stream(sock, entry, events);
     if (queue_events && accept_queue_is_ready(sock, entry->fd, queue_events))

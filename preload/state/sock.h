@@ -21,6 +21,7 @@ struct sock {
     struct arena *left[SOCK_LEFT_MAX];  /* where calls that were under way may still look */
     _Atomic uint8_t holding;            /* see stream/holders.h */
     _Atomic uint8_t first_write;        /* see stream/nagle.h */
+    _Atomic uint64_t normal_octet;      /* see stream/urgent.h */
     struct keys *keys;                  /* if it is encrypted */
     struct held_record *held;           /* see state/held_record.h */
 

@@ -3,9 +3,31 @@
 #include "preload/base/sys.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/relayed.h"
 #include "preload/stream/wire.h"
 
 SHARED_OWNER(urgent);
+
+uint64_t urgent_next_octet(const struct sock *sock)
+{
+    const struct shared_socket *shared = sock->shared;
+    uint64_t octet = shared->receiver.deframer.offset + 1;
+
+    /* Without the lock: if a read overtakes us, the number must be too low and never too high. */
+    atomic_thread_fence(memory_order_acquire);
+    if (deframer_payload_ahead(&shared->receiver.deframer) == 0 || shared->urgent)
+        return 0;
+    return shared->choices.low_water == 1 && !shared->receiver.raised_low_water &&
+                   !shared->receiver.bare && !sock_is_relayed(sock)
+               ? octet
+               : 0;
+}
+
+void urgent_note_poll(struct sock *sock, uint64_t octet, int events)
+{
+    if ((events & (URGENT_POLL_EVENTS | POLLERR | POLLHUP)) == POLLIN)
+        atomic_store_explicit(&sock->normal_octet, octet, memory_order_relaxed);
+}
 
 /* One poll says both that an octet has come and that it is not urgent: two calls would race. */
 enum next_octet urgent_look(struct sock *sock, int fd)
@@ -15,7 +37,13 @@ enum next_octet urgent_look(struct sock *sock, int fd)
     if (shared->urgent & URGENT_NEXT)
         return NEXT_URGENT;
 
-    int events = poll_now(fd, POLLIN | POLLPRI);
+    uint64_t octet = urgent_next_octet(sock);
+    if (octet != 0 && octet == sock->normal_octet)
+        return NEXT_NORMAL;
+
+    int events = poll_now(fd, URGENT_POLL_EVENTS);
+    urgent_note_poll(sock, octet, events);
+
     bool marked = (events & POLLPRI) || (events && (shared->urgent & URGENT_READ_AHEAD));
     if (!marked || !wire_at_mark(wire_of(sock, fd)))
         return events & ~POLLPRI ? NEXT_NORMAL : NEXT_NONE;

@@ -10,11 +10,24 @@
 
 #include "preload/state/sock.h"
 
+#include <poll.h>
+
 enum next_octet {
     NEXT_NONE,
     NEXT_NORMAL, /* or an error, or the end */
     NEXT_URGENT,
 };
+
+/* What to ask poll. POLLIN alone then means that the next octet has come, and is not urgent. */
+#define URGENT_POLL_EVENTS (POLLIN | POLLPRI | POLLRDHUP)
+
+/*
+ * An octet that has come can no longer become urgent, so one poll can answer for a wait and for the
+ * read that follows. Before it, urgent_next_octet numbers the next octet of payload, from 1. It
+ * gives 0 if a header is next, or if POLLPRI might wake a wait that has nothing to report.
+ */
+uint64_t urgent_next_octet(const struct sock *sock);
+void urgent_note_poll(struct sock *sock, uint64_t octet, int events);
 
 /* Under the receiver's lock, with payload ahead. */
 enum next_octet urgent_look(struct sock *sock, int fd);
