@@ -35,10 +35,11 @@ void real_resolve_all(void)
             real_resolve(call);
 }
 
+/* dlsym allocates when it fails, and the program's malloc may not be ready. */
 void real_resolve_in(const struct link_map *libc)
 {
     for (struct real_call *call = __start_real_calls; call != __stop_real_calls; call++)
-        call->address = libc ? loaded_function(libc, call->name) : NULL;
+        call->address = libc ? loaded_function(libc, call->name) ?: (void *)missing : NULL;
 }
 
 #ifndef KERNEL_CALL_IS_IN_LINE
