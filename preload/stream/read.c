@@ -2,7 +2,7 @@
  * A read is usually one system call. We know where the next header begins, so it is scattered into
  * a buffer of ours, and the payload on both sides lands where it belongs. Later headers land among
  * the payload, which is then closed up in place. No more is ever asked for than the program has
- * room for if it is all payload.
+ * room for if it is all payload, unless some of it cannot be.
  */
 #include "preload/stream/read.h"
 
@@ -17,14 +17,18 @@
 
 enum {
     JUMBO_EXTRA = FRAME_JUMBO_HEADER_SIZE - FRAME_HEADER_SIZE,
+    /* After a short header, so many octets are sure to hold options or another header. */
+    PAST_SHORT_FRAME = FRAME_PAYLOAD_MAX + FRAME_HEADER_SIZE,
 };
 
 struct plan {
-    struct iovec pieces[SPAN_PIECES_MAX + 1];
+    struct iovec pieces[SPAN_PIECES_MAX + 2];
     size_t count;
     size_t size;
+    size_t guess_room;   /* in the program's buffer, after `guess` */
     struct iovec *guess; /* the piece for a header that we expect to be jumbo, or NULL */
     uint8_t overhead[RECEIVER_STEP];
+    uint8_t spill[JUMBO_EXTRA]; /* what a wrong guess pushes off the end of the program's buffer */
 };
 
 static size_t plan_payload(struct plan *plan, struct span *into, size_t size)
@@ -59,25 +63,36 @@ static void make_plan(const struct receiving *call, struct plan *plan)
     if (deframer->jumbo && deframer->held_size == 0 && deframer->options_left == 0 &&
         header + 2 == plan->pieces + plan->count && header[1].iov_len > RECEIVER_STEP) {
         header[0].iov_len += JUMBO_EXTRA;
-        header[1].iov_len -= JUMBO_EXTRA;
         plan->guess = header;
+        plan->guess_room = header[1].iov_len;
+        /* Room that is kept for a wrong guess takes another call to fill after a right one. */
+        if (header[1].iov_len < PAST_SHORT_FRAME)
+            header[1].iov_len -= JUMBO_EXTRA;
+        else
+            plan->size += JUMBO_EXTRA;
     }
 }
 
 /* If the header was a short one, puts what followed it where it would otherwise have landed. */
-static void correct_guess(struct iovec *header, size_t arrived)
+static void correct_guess(struct plan *plan, size_t arrived)
 {
+    struct iovec *header = plan->guess;
     const uint8_t *octets = header->iov_base;
     uint8_t *rest = header[1].iov_base;
 
     if (arrived <= FRAME_HEADER_SIZE || (octets[3] & FRAME_LEN_MASK) * 4 != FRAME_HEADER_SIZE)
         return;
     arrived -= FRAME_HEADER_SIZE;
+    if (arrived > plan->guess_room) {
+        header[2] = (struct iovec){plan->spill, arrived - plan->guess_room};
+        arrived = plan->guess_room;
+        memcpy(plan->spill, rest + arrived - JUMBO_EXTRA, header[2].iov_len);
+    }
     if (arrived > JUMBO_EXTRA)
         memmove(rest + JUMBO_EXTRA, rest, arrived - JUMBO_EXTRA);
     memcpy(rest, octets + FRAME_HEADER_SIZE, size_min(arrived, JUMBO_EXTRA));
     header[0].iov_len -= JUMBO_EXTRA;
-    header[1].iov_len += JUMBO_EXTRA;
+    header[1].iov_len = plan->guess_room;
 }
 
 static void close_up(struct receiving *call, struct plan *plan, size_t arrived)
@@ -87,11 +102,11 @@ static void close_up(struct receiving *call, struct plan *plan, size_t arrived)
 
     for (struct iovec *piece = plan->pieces; arrived > 0; piece++) {
         if (piece == plan->guess)
-            correct_guess(piece, arrived);
+            correct_guess(plan, arrived);
 
         struct bytes octets = {piece->iov_base, size_min(piece->iov_len, arrived)};
         kept += receiver_absorb(call->sock, octets, &call->into);
-        landed += piece->iov_base == plan->overhead ? 0 : octets.size;
+        landed += octets.data == plan->overhead || octets.data == plan->spill ? 0 : octets.size;
         arrived -= octets.size;
     }
     call->done += kept;

@@ -33,6 +33,19 @@ def sizes_around_the_largest_frame():
         yield b.recv(size, MSG_WAITALL), sending.result()
 
 
+def a_large_read_after_a_jumbo_frame_fills_its_buffer_and_no_more():
+    """The library expects another jumbo header, and may be wrong."""
+    a, b = pair([(SOL_SOCKET, socket.SO_RCVBUF, 200_000)])
+    for room in 65538, 65539, 65540:
+        for sizes in [65536, 9], *([65535, more] for more in (1, 2, 3, 4, 5, 9)), [9, 65536]:
+            deliver(a, b, noise(65536))
+            read_exactly(b, 65536)
+            deliver(a, b, *(noise(size, seed=size) for size in sizes))
+            space = buffer(bytes(room) + b"beyond")
+            count = libc("read", b, space, room)
+            yield count, space.raw, read_exactly(b, sum(sizes) - count)
+
+
 def a_read_leaves_no_header_in_the_rest_of_the_buffer():
     """Where later headers landed, there are zeroes: see the limits in docs/library.md."""
     a, b = pair()
