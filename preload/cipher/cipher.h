@@ -1,7 +1,8 @@
 /*
  * AES-256-GCM, as the module inspace-cipher.so gives it to the library. The module has its own
  * copies of the libraries that do the work, with every symbol hidden, so it shares nothing with a
- * program that uses them too. No call allocates, makes a system call, or leaves a key in a register.
+ * program that uses them too. No call allocates, makes a system call, or leaves a key in a
+ * register.
  */
 #pragma once
 

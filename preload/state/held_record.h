@@ -1,4 +1,5 @@
-/* This process's room for a record that has left the kernel, and that the program has yet to read. */
+/* This process's room for a record that has left the kernel, and that the program has yet to read.
+ */
 #pragma once
 
 #include "proto/crypto/record.h"

@@ -184,7 +184,7 @@ static ssize_t fetch(struct receiving *call, size_t size, bool *drained)
         return -ENOMEM;
 
     ssize_t arrived = receiving_read(call, &(struct iovec){octets + held.size, size}, 1);
-    ssize_t result = arrived;
+    ssize_t result;
     if (arrived <= 0) {
         result = opener_conclude(sock, call->fd, arrived);
     } else if (has_front) {

@@ -1,5 +1,6 @@
 """Records from, and to, an implementation that shares no code with the library."""
 
+import re
 import select
 import socket
 
@@ -130,7 +131,8 @@ def test_nothing_may_follow_end(link):
 def test_nothing_is_readable_until_a_record_is_whole(link):
     def look(sock):
         return (polled(sock, select.POLLIN), unread(sock),
-                *(attempt(sock.recv, 9, socket.MSG_DONTWAIT | flag) for flag in (socket.MSG_PEEK, 0)))
+                attempt(sock.recv, 9, socket.MSG_DONTWAIT | socket.MSG_PEEK),
+                attempt(sock.recv, 9, socket.MSG_DONTWAIT))
 
     link.connect()
     octets = link.seal(options=OPTION) + link.seal(options=noise.REKEY) + link.seal(b"hi")
@@ -200,3 +202,31 @@ def test_verify_end(net, end, result):
     link.finish(link.seal(b"all", end))
     assert link.ask(read_all()) == (b"all", result)
     assert link.faults() == ([] if end else ["no-end"])
+
+
+def places_of(key, pid):
+    """For each mapping that has either half of the key: whether a core dump would have it."""
+    places = []
+    with open(f"/proc/{pid}/smaps") as maps, open(f"/proc/{pid}/mem", "rb", buffering=0) as memory:
+        for start, end, flags in re.findall(r"^(\w+)-(\w+) rw.*?^VmFlags:(.*?)$", maps.read(),
+                                            re.MULTILINE | re.DOTALL):
+            memory.seek(int(start, 16))
+            octets = memory.read(int(end, 16) - int(start, 16))
+            if key[:16] in octets or key[16:] in octets:
+                places.append("dd" not in flags.split())
+    return places
+
+
+def test_keys_stay_out_of_core_dumps_and_go_at_rekey_and_close(link):
+    def found():
+        return [set(places_of(key, link.job.pid)) for key in keys]
+
+    link.connect()
+    keys = [link.visit.client.sender.key, link.visit.client.receiver.key]
+    link.send(link.seal(b"a", noise.REKEY) + link.seal(b"b"))
+    keys.append(link.visit.client.sender.key)
+    assert link.ask(lambda sock: (sock.recv(2, socket.MSG_PEEK | socket.MSG_WAITALL), sock.recv(2),
+                                  sock.send(b"c"))) == (b"ab", b"ab", 1)
+    assert found() == [set(), {False}, {False}]
+    link.ask(lambda sock: sock.close())
+    assert found() == [set()] * 3
