@@ -13,11 +13,6 @@ from harness.web import LARGE, PAGE, Nginx, curl
 SECRET = "a-secret-of-the-clients"
 
 
-# With these gone, a client that waited for message 3 to be acknowledged would wait for ever.
-DROP_BARE_ACKS = """table inet strict { chain input { type filter hook input priority 0;
-    tcp sport { 7001, 7002 } tcp flags == ack meta length <= 84 drop; }; }"""
-
-
 def flights(capture, port):
     """Who sent each run of SYNs and new data, over all connections to `port`."""
     speakers, sent_up_to = [], {}
@@ -41,7 +36,6 @@ def compare(net):
     """Runs `exchange` on plain TCP and under `trusted`, on a port each. It returns plaintexts."""
     client, server = net.pair()
     keys = introduce(client, server)
-    client.nft(DROP_BARE_ACKS)
 
     def run(exchange):
         capture = client.capture()
@@ -99,6 +93,33 @@ def test_psql_and_postgresql(compare, family):
         return [SECRET.encode(), SECRET.upper().encode(), b"server_version"]
 
     compare(exchange)
+
+
+def test_the_first_write_does_not_wait_for_message_3_to_be_acknowledged(net):
+    """Nagle's algorithm would make it, and no flight would show that. A busy client may be late."""
+    def serve():
+        with socket.create_server(("", 80)) as listener:
+            tell()
+            while connection := listener.accept()[0]:
+                connection.sendall(connection.recv(99))
+
+    def ask(address):
+        for _ in range(5):
+            with socket.create_connection((address, 80)) as connection:
+                connection.sendall(b"request")
+                assert connection.recv(99) == b"request"
+
+    client, server = net.pair(rtt=0.1)
+    introduce(client, server)
+    server.spawn(serve, **SERVER).hear()
+    capture = client.capture()
+    client.call(ask, server.ip(), **CLIENT)
+
+    assert len(client.log.events("connect", encrypted=True)) == 5
+    openings = [
+        [(s.kind, s.dport == 80) for s in capture.segments() if port in (s.sport, s.dport)][:4]
+        for port in {syn.sport for syn in capture.segments(kind="SYN-U")}]
+    assert [("SYN-U", True), ("SYN/ACK-U", False), ("DATA", True), ("DATA", True)] in openings
 
 
 def test_options_in_the_stream_are_encrypted_too(net):
