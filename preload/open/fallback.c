@@ -2,6 +2,7 @@
 
 #include "preload/base/lock.h"
 #include "preload/base/sys.h"
+#include "preload/open/preflight.h"
 #include "preload/state/choices.h"
 #include "preload/state/ends.h"
 #include "preload/state/log.h"
@@ -111,15 +112,22 @@ void fallback_keep_port(const struct sock *sock, int fd)
     bind_to(fd, sock->shared->status.family, &sock->shared->ends.local);
 }
 
+static socklen_t peer_address(const struct shared_socket *shared, union socket_address *out)
+{
+    socklen_t size = endpoint_to_sockaddr(&shared->ends.peer, shared->status.family, out);
+
+    if (shared->status.family == AF_INET6)
+        out->v6.sin6_scope_id = shared->ends.scope_id;
+    return size;
+}
+
 /* We may be inside poll, so even a blocking socket must not wait here. */
 static int start_connect(const struct shared_socket *shared, int fd)
 {
     union socket_address address;
-    socklen_t size = endpoint_to_sockaddr(&shared->ends.peer, shared->status.family, &address);
+    socklen_t size = peer_address(shared, &address);
     long flags = kernel(fcntl, fd, F_GETFL);
 
-    if (shared->status.family == AF_INET6)
-        address.v6.sin6_scope_id = shared->ends.scope_id;
     /* getsockname has told the program this port. */
     if (shared->handshake.port_known)
         bind_to(fd, shared->status.family, &shared->ends.local);
@@ -129,11 +137,21 @@ static int start_connect(const struct shared_socket *shared, int fd)
     return result == -EINPROGRESS ? 0 : result;
 }
 
+/* The kernel may not try, but programs go by its error to choose another address. */
+static int refuse_connect(const struct shared_socket *shared, int fd, enum reason reason)
+{
+    union socket_address address;
+    socklen_t size = peer_address(shared, &address);
+    int error = reason == REASON_UNREACHABLE ? preflight_route(fd, &address.any, size) : 0;
+
+    return error ? error : -EPROTONOSUPPORT;
+}
+
 void fallback_to_kernel(struct sock *sock, int fd, enum reason reason)
 {
     const struct shared_socket *shared = sock->shared;
-    int result =
-        choices_forbid_fallback(&shared->choices) ? -EPROTONOSUPPORT : start_connect(shared, fd);
+    int result = choices_forbid_fallback(&shared->choices) ? refuse_connect(shared, fd, reason)
+                                                           : start_connect(shared, fd);
 
     if (result < 0) {
         fallback_fail(sock, fd, reason, -result);

@@ -95,7 +95,9 @@ def test_a_stranger_is_shown_neither(scene, level):
     assert server.peer_key != scene.client.inspace("key").text.strip()
 
 
-@pytest.mark.parametrize("how", [{"layout": "tail"}, {"mode": "handshake"}, {"handshake": "explicit"}])
+@pytest.mark.parametrize("how", [
+    {"layout": "tail"}, {"mode": "handshake"}, {"handshake": "explicit"},
+])
 @pytest.mark.parametrize("level", ["try", "require"])
 def test_nothing_rides_with_a_key(net, level, how):
     scene = Scene(net)
@@ -220,3 +222,14 @@ def test_an_exempt_peer_gets_plain_tcp(net):
     start(scene, "trusted", **{"except": scene.address})
 
     assert scene.peer.expect("SYN").data == b""
+
+
+@pytest.mark.parametrize("route", ["unreachable", "throw"])
+def test_an_address_with_no_route_gives_the_kernels_error(net, route):
+    host = net.host("host", daemon=True)
+    host.configure(f"route add {route} 192.0.2.0/24")
+    expected = host.call(converse, "192.0.2.1")
+
+    assert expected in ("EHOSTUNREACH", "ENETUNREACH")
+    assert host.call(converse, "192.0.2.1", wrapped=True,
+                     env={"INSPACE_ENCRYPT": "require"}) == expected
