@@ -96,11 +96,11 @@ bool handshake_begin_directly(struct sock *sock, int fd)
     return true;
 }
 
-/* Wakes whoever else waits on the channel, here or in another process. */
+/* Wakes whoever else waits on the channel, here or in another process. It may yet carry keys. */
 static void end_call(const struct sock *sock)
 {
     if (sock_is_shared(sock) || !__libc_single_threaded)
-        kernel(shutdown, private_fd(&sock->companion), SHUT_RDWR);
+        kernel(shutdown, private_fd(&sock->companion), SHUT_RD);
 }
 
 static void take_reply(struct sock *sock, int fd, const struct reply *reply)

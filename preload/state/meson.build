@@ -7,6 +7,7 @@ preload_sources += files(
   'held_record.c',
   'key.c',
   'keys.c',
+  'left_keys.c',
   'log.c',
   'move.c',
   'obstacle.c',

@@ -5,6 +5,7 @@
 #include "preload/state/choices.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/keys.h"
+#include "preload/state/left_keys.h"
 #include "preload/state/mark.h"
 #include "preload/state/timer.h"
 
@@ -72,10 +73,14 @@ static void mark(struct sock *sock, bool framed)
 
 static void rearrange(struct sock *sock)
 {
+    if (left_keys_are_due(sock))
+        keys_prepare();
     process_lock();
     enum phase phase = sock_phase(sock);
     bool daemon_done = phase != PHASE_DEFERRED && phase != PHASE_CONNECTING;
 
+    if (left_keys_are_due(sock))
+        left_keys_take(sock);
     if (sock->watches)
         watcher->detach(sock);
     if (daemon_done)

@@ -1,5 +1,6 @@
 #include "preload/stream/stream.h"
 
+#include "preload/state/left_keys.h"
 #include "preload/state/log.h"
 #include "preload/stream/encryption.h"
 #include "preload/stream/fault.h"
@@ -24,6 +25,7 @@ static void start_encrypted(struct sock *sock, int fd, const char *event,
     bool has_keys = encryption_start(sock, (const struct encryption_reply *)part);
 
     explicit_bzero(part, sizeof(struct encryption_reply));
+    left_keys_put(sock);
     log_encrypted(event, sock->shared, &sock_encryption(sock)->session.peer);
     peer_options_keep(sock, options, reply->prefix_size, reply->suffix_size);
     receiver_start(
