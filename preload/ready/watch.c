@@ -236,6 +236,24 @@ void watch_rearm(struct watch *watch)
         control(watch->epoll, EPOLL_CTL_MOD, watch->fd, watch->event);
 }
 
+/* It has no companion and no timer, so its registrations are the kernel's alone. */
+static bool is_settled(const struct sock *sock)
+{
+    return sock->watched_phase == PHASE_UPGRADED && !sock->timer.next;
+}
+
+static void replace_event(struct watch *watch, const struct epoll_event *event)
+{
+    bool moves = event->data.u64 != watch->event.data.u64;
+
+    if (moves)
+        unindex_watch(watch);
+    watch->event = *event;
+    watch->spent = false;
+    if (moves)
+        index_watch(watch);
+}
+
 static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll_event *event)
 {
     bool hide = phase_is_pending(sock->watched_phase) && epoll_of(epoll_fd);
@@ -268,7 +286,8 @@ static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll
     if (++watch_count >> bucket_bits && bucket_bits < BUCKET_BITS_MAX)
         double_buckets();
     index_watch(watch);
-    attach(watch);
+    if (!is_settled(sock))
+        attach(watch);
     return 0;
 }
 
@@ -285,16 +304,14 @@ static int change_watch(struct watch *watch, int operation, const struct epoll_e
         return result;
 
     /* Duplicates of a socket share one registration of its companion. */
-    watches_detach(sock);
-    if (operation == EPOLL_CTL_DEL) {
+    if (!is_settled(sock))
+        watches_detach(sock);
+    if (operation == EPOLL_CTL_DEL)
         free_watch(watch);
-    } else {
-        unindex_watch(watch);
-        watch->event = *event;
-        watch->spent = false;
-        index_watch(watch);
-    }
-    watches_attach(sock);
+    else
+        replace_event(watch, event);
+    if (!is_settled(sock))
+        watches_attach(sock);
     return 0;
 }
 
