@@ -1,5 +1,4 @@
-/* This process's room for a record that has left the kernel, and that the program has yet to read.
- */
+/* This process's room for a record that has left the kernel, and is yet to be read. */
 #pragma once
 
 #include "proto/crypto/record.h"

@@ -52,6 +52,8 @@ def test_a_framed_call_is_one_system_call(net, waits):
 def test_so_is_a_read_that_has_to_sleep(net):
     def converse(address):
         client = socket.create_connection(address)
+        client.send(b"x")  # if it is encrypted, the first is pushed past Nagle's rule
+        client.recv(16384)
         socket.gethostname()
         for _ in range(ROUNDS):
             client.send(b"x")
@@ -71,6 +73,7 @@ def test_so_is_a_read_that_has_to_sleep(net):
 
 
 @pytest.mark.parametrize("blocking", [False, True])
+@pytest.mark.unencrypted  # it forges a frame
 def test_a_busy_peer_that_turns_to_framing_alone_causes_one_eagain_at_most(net, blocking):
     def run():
         kit.UPGRADED = True
