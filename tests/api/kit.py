@@ -8,12 +8,14 @@ from compat.scenarios.kit import listener, settle, tcp
 
 SOL_INSPACE = 0x4953
 (INFO, MODE, HANDSHAKE, PREFER, LAYOUT, REQUIRE, PREFIX, SUFFIX, PEER_PREFIX, PEER_SUFFIX, SEND,
- RECEIVE, NEXT, KEEP_FRAMED) = range(1, 15)
+ RECEIVE, NEXT, KEEP_FRAMED, ENCRYPT, PEER_KEY, PEER_NAME, PEER_USER, SESSION_ID,
+ REKEY) = range(1, 21)
 ON, AUTO, AFTER_HANDSHAKE, OFF = range(4)
 EXPLICIT = SPACE = TAIL = 1
 POLL_OPTION = 0x80
 STATES = ["unconnected", "connecting", "ordinary", "upgraded", "listening"]
 SENDS_FRAMES, RECEIVES_FRAMES, FRAMED = 1, 2, 3
+ENCRYPTED, POST_QUANTUM = 4, 8
 OPTION_SIZE = 264
 
 _bare_write = ctypes.CDLL("libc.so.6")["__write_nocancel"]  # goes round the library

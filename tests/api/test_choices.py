@@ -19,7 +19,7 @@ FORBIDDEN = [option(8, bytes(8)), option(5, bytes(8)), option(19, bytes(16)), op
 def test_the_header_keeps_its_numbers():
     header = (build.SOURCE / "include/inspace.h").read_text()
     numbers = re.findall(r"#define (?:INSPACE_)?(\w+) (\d\w*)", header)
-    assert len(numbers) == 18
+    assert len(numbers) == 26
     assert [(name, getattr(kit, name)) for name, _ in numbers] == [
         (name, int(number, 0)) for name, number in numbers]
 
@@ -52,17 +52,16 @@ def test_info_says_why_a_connection_is_ordinary(host):
 
     def reasons():
         off, served = connection(client={MODE: OFF})
-        bound = socket.create_connection(("127.0.0.1", 80), source_address=("127.0.0.1", 999))
         legacy = socket.create_connection(("127.0.0.1", 80))
         for sock in off, served, legacy:
             assert attempt(put, sock, SEND, option(200)) == "ENOTSUP"
             assert attempt(send_with, sock, option(200), b"x") == "ENOTSUP"
             assert attempt(get, sock, PEER_SUFFIX, 99) == attempt(get, sock, NEXT, 300) == "ENOTSUP"
         say(off, served, b"nothing went before")
-        return [info(sock) for sock in (off, served, legacy, bound)]
+        return [info(sock) for sock in (off, served, legacy)]
 
     assert host.call(reasons, wrapped=True) == [
-        ("ordinary", 0, reason) for reason in ("off", "ordinary-client", "legacy", "explicit-port")]
+        ("ordinary", 0, reason) for reason in ("off", "ordinary-client", "legacy")]
 
 
 def test_a_listener_can_be_left_legacy(host):

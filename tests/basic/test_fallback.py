@@ -175,8 +175,9 @@ def test_require_fails_before_a_legacy_server_accepts(net):
     assert {segment.kind for segment in capture.segments(dport=80)} <= {"SYN", "SYN-U", "RST"}
 
 
-def test_an_explicit_local_port_turns_inner_space_off(net):
+def test_an_explicit_local_port_stays_plain_where_the_kernel_cannot_send_a_syn_u(net):
     client, server = net.pair()
+    client.sysctl("net.ipv4.tcp_fastopen", 0)
     nginx, capture = Nginx(server, wrapped=True), client.capture()
     assert curl(client, "--local-port", "4321", nginx.url()).output == PAGE
     assert_ordinary(client, count=1, reason="explicit-port")
