@@ -3,12 +3,13 @@ Holds the product's #includes to the tables of docs/architecture.md.
 
 A row with a list of folders in its last cell is a top-level folder, and may include only those.
 The other rows are layers, from the top down: within one top-level folder, a layer may include
-only the rows below it. No more than three modules may include one another in a circle.
+only the rows below it. No folders may include one another in a circle, nor more than three modules.
 """
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from os.path import dirname
 from pathlib import Path
 
 MANUAL = Path("docs/architecture.md")
@@ -56,11 +57,13 @@ def reachable(graph: Graph, start: str) -> set[str]:
     return seen
 
 
-def circles(includes: Graph) -> set[frozenset[str]]:
-    modules: Graph = {}
+def circles(includes: Graph, part_of: Callable[[str], str]) -> set[frozenset[str]]:
+    parts: Graph = {}
     for source, headers in includes.items():
-        modules.setdefault(source[:-2], set()).update(header[:-2] for header in headers)
-    reach = {module: reachable(modules, module) for module in modules}
+        parts.setdefault(part_of(source), set()).update(map(part_of, headers))
+    reach = {part: reachable(parts, part) for part in parts}
+    return {frozenset(other for other in reach[part] if part in reach.get(other, ()))
+            for part in parts}
     return {frozenset(other for other in reach[module] if module in reach.get(other, ()))
             for module in modules}
 
@@ -80,9 +83,11 @@ def complaints(root: Path) -> Iterator[str]:
         for header in sorted(headers):
             if not order.allows(source, header):
                 yield f"{source}: may not include {header}, which is not below it in {MANUAL}"
-    for circle in circles(includes):
-        if len(circle) > LARGEST_CIRCLE:
-            yield f"these modules include one another in a circle: {' '.join(sorted(circle))}"
+    for name, part_of, most in (("modules", lambda path: path[:-2], LARGEST_CIRCLE),
+                                ("folders", lambda path: order.layer(path) or dirname(path), 1)):
+        for circle in circles(includes, part_of):
+            if len(circle) > most:
+                yield f"these {name} include one another in a circle: {' '.join(sorted(circle))}"
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 #include "daemon/client/client.h"
 
+#include "daemon/client/delivery.h"
 #include "daemon/client/hand_off.h"
 #include "daemon/client/lesson.h"
 
@@ -319,7 +320,7 @@ static void stop_connects(struct clients *clients)
     while (clients->connects.head) {
         struct connect *connect = clients->connects.head->data;
         bool began = (connect->socket >= 0 && connect->payload) ||
-                     (connect->hand_off && hand_off_has_written(connect->hand_off));
+                     (connect->delivery && delivery_has_written(connect->delivery));
 
         connect_fail(connect, REASON_NO_DAEMON, began ? ECONNRESET : 0);
     }

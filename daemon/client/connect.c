@@ -118,8 +118,8 @@ static void connect_free(struct connect *connect)
         own_syn_close(connect->own_syn);
     g_free(connect->own_syn);
     g_clear_pointer(&connect->key, key_offer_free);
-    if (connect->hand_off)
-        connect->abort_hand_off(connect->hand_off);
+    if (connect->delivery)
+        connect->abort_delivery(connect->delivery);
     if (connect->socket >= 0)
         close_foreign(connect_take_socket(connect));
     if (connect->payload)

@@ -23,8 +23,8 @@ struct connect {
 
     /* One after the other. */
     struct handshake *handshake;
-    struct hand_off *hand_off;
-    void (*abort_hand_off)(struct hand_off *hand_off); /* if the connect ends while that waits */
+    struct delivery *delivery;
+    void (*abort_delivery)(struct delivery *delivery); /* if the connect ends while that waits */
 };
 
 /* NULL without memory. */

@@ -5,6 +5,3 @@
 
 /* Gives the handshake's winner to the program's socket, and ends the connect, at once or later. */
 void hand_off_begin(struct connect *connect);
-
-/* Once payload has gone out, it must not be sent again on another connection. */
-bool hand_off_has_written(const struct hand_off *hand_off);

@@ -1,6 +1,7 @@
 daemon_sources += files(
   'client.c',
   'connect.c',
+  'delivery.c',
   'fast_open.c',
   'hand_off.c',
   'handshake.c',

@@ -10,11 +10,11 @@ static struct bytes put_suffix(const struct syn_u *syn_u)
     return (struct bytes){syn_u->suffix, syn_u->programs_suffix_size + own.size};
 }
 
-static bool fits_with_kem(const struct client_plan *plan)
+static bool has_room_for(const struct client_plan *plan, size_t size)
 {
     struct client_plan larger = *plan;
 
-    larger.syn_u.suffix.size += AGREEMENT_OFFER_MAX;
+    larger.syn_u.suffix.size += size;
     return client_buffer_size(&larger) > 0;
 }
 
@@ -36,8 +36,10 @@ int syn_u_compose(struct syn_u *syn_u, struct client_plan *plan, bool with_kem)
     data->suffix = put_suffix(syn_u);
     plan->buffer = syn_u->storage + options_room;
 
-    if (syn_u->key) {
-        syn_u->own.key = key_offer_make(syn_u->key, with_kem && fits_with_kem(plan));
+    /* `try` gives what there would be without it, where the program's options leave no room. */
+    if (syn_u->key && (plan->requires_key || has_room_for(plan, AGREEMENT_OFFER_MIN))) {
+        syn_u->own.key =
+            key_offer_make(syn_u->key, with_kem && has_room_for(plan, AGREEMENT_OFFER_MAX));
         plan->offers_key = syn_u->own.key.size > 0;
         plan->can_shrink = plan->offers_key && key_offer_can_shrink(syn_u->key);
         data->suffix = put_suffix(syn_u);

@@ -2,7 +2,7 @@
 
 #include "common/state_file.h"
 #include "daemon/base/log.h"
-#include "proto/server/mac.h"
+#include "proto/mac.h"
 
 #include <errno.h>
 #include <sys/random.h>

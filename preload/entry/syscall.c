@@ -343,7 +343,13 @@ EXPORT long syscall(long number, ...)
     if (number == SYS_io_uring_setup && refuses_rings())
         return to_libc(-ENOSYS);
 
-    long result = table_kind(a[0].integer) == OBJECT_SOCKET ? on_socket(number, a) : PASS;
+    /* With MSG_FASTOPEN these connect, which may be forbidden even to a socket that is not ours. */
+    bool may_connect = (number == SYS_sendto || number == SYS_sendmmsg ? a[3].integer
+                        : number == SYS_sendmsg                        ? a[2].integer
+                                                                       : 0) &
+                       MSG_FASTOPEN;
+    long result =
+        may_connect || table_kind(a[0].integer) == OBJECT_SOCKET ? on_socket(number, a) : PASS;
     if (result == PASS)
         result = on_any_descriptor(number, a);
     if (result == PASS)

@@ -3,92 +3,19 @@
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/state/descriptor.h"
+#include "preload/state/line.h"
 
 #include <fcntl.h>
-#include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <termios.h>
 #include <unistd.h>
 
-enum {
-    QUOTED_MAX = 108,
-};
-
-/* Built by hand, because printf is not safe in a signal handler. One write keeps it whole. */
-struct line {
-    size_t size;
-    char text[1536];
-};
-
 static struct object file;
 static int stream = -1; /* if the log is standard output or error, and not a file */
 static struct stat
     refusals; /* standard error as it was at the start, if they are explained there */
-
-static void put(struct line *line, const char *text)
-{
-    size_t size = size_min(strlen(text), sizeof line->text - line->size);
-
-    memcpy(line->text + line->size, text, size);
-    line->size += size;
-}
-
-static void put_number(struct line *line, uint64_t number, size_t width)
-{
-    char digits[21] = "";
-    size_t start = sizeof digits - 1;
-
-    while (number > 0 || sizeof digits - 1 - start < width) {
-        digits[--start] = (char)('0' + number % 10);
-        number /= 10;
-    }
-    put(line, digits + start);
-}
-
-static void put_hex(struct line *line, struct bytes data)
-{
-    static const char digits[] = "0123456789abcdef";
-
-    for (size_t i = 0; i < data.size; i++)
-        put(line, (char[]){digits[data.data[i] >> 4], digits[data.data[i] & 15], '\0'});
-}
-
-/* The user's own text, kept to one line and from driving the terminal. */
-static void put_quoted(struct line *line, const char *text)
-{
-    size_t size = strnlen(text, QUOTED_MAX);
-
-    put(line, "\"");
-    for (const uint8_t *at = (const uint8_t *)text; size-- > 0; at++, text++) {
-        if (*at >= ' ' && *at <= '~' && *at != '"' && *at != '\\') {
-            put(line, (char[]){(char)*at, '\0'});
-        } else {
-            put(line, "\\x");
-            put_hex(line, (struct bytes){at, 1});
-        }
-    }
-    put(line, *text ? "...\"" : "\"");
-}
-
-/* A closed pipe or a size limit must not kill the program for a line of ours. */
-static void emit(int fd, struct line *line)
-{
-    uint64_t fatal = 1ULL << (SIGPIPE - 1) | 1ULL << (SIGXFSZ - 1);
-    uint64_t old = 0;
-
-    /* On a connection, as under inetd, it would pass for the program's data. */
-    if (table_kind(fd) == OBJECT_SOCKET)
-        return;
-    put(line, "\n");
-    kernel(rt_sigprocmask, SIG_BLOCK, &fatal, &old, sizeof(uint64_t));
-
-    long result = kernel(write, fd, line->text, line->size);
-    if (result == -EPIPE || result == -EFBIG)
-        kernel(rt_sigtimedwait, &fatal, NULL, &(struct timespec){0}, sizeof(uint64_t));
-    kernel(rt_sigprocmask, SIG_SETMASK, &old, NULL, sizeof(uint64_t));
-}
 
 void log_open(const char *target)
 {
@@ -109,44 +36,20 @@ bool log_is_on(void)
     return (stream >= 0 || private_fd(&file) >= 0) && !process_is_sandboxed();
 }
 
-static void put_key(struct line *line, const char *key)
-{
-    put(line, ",\"");
-    put(line, key);
-    put(line, "\":");
-}
-
-/* For our own words, which need no escapes. */
-static void put_field(struct line *line, const char *key, const char *value)
-{
-    put_key(line, key);
-    put(line, "\"");
-    put(line, value);
-    put(line, "\"");
-}
-
-static void put_hex_field(struct line *line, const char *key, struct bytes data)
-{
-    put_key(line, key);
-    put(line, "\"");
-    put_hex(line, data);
-    put(line, "\"");
-}
-
 /* Only data that is all printable ASCII is shown as text too. */
 static void put_text_field(struct line *line, struct bytes data)
 {
     for (size_t i = 0; i < data.size; i++)
         if (data.data[i] < ' ' || data.data[i] > '~')
             return;
-    put_key(line, "text");
-    put(line, "\"");
+    line_put_key(line, "text");
+    line_put(line, "\"");
     for (size_t i = 0; i < data.size; i++) {
         const char escaped[] = {'\\', (char)data.data[i], '\0'};
 
-        put(line, strchr("\"\\", escaped[1]) ? escaped : escaped + 1);
+        line_put(line, strchr("\"\\", escaped[1]) ? escaped : escaped + 1);
     }
-    put(line, "\"");
+    line_put(line, "\"");
 }
 
 static void begin(struct line *line, const char *event, const struct shared_socket *shared)
@@ -156,53 +59,23 @@ static void begin(struct line *line, const char *event, const struct shared_sock
 
     clock_gettime(CLOCK_REALTIME, &now);
     line->size = 0;
-    put(line, "{\"time\":");
-    put_number(line, (uint64_t)now.tv_sec, 1);
-    put(line, ".");
-    put_number(line, (uint64_t)now.tv_nsec / 1000, 6);
-    put_key(line, "pid");
-    put_number(line, (uint64_t)process_id(), 1);
-    put_field(line, "event", event);
+    line_put(line, "{\"time\":");
+    line_put_number(line, (uint64_t)now.tv_sec, 1);
+    line_put(line, ".");
+    line_put_number(line, (uint64_t)now.tv_nsec / 1000, 6);
+    line_put_key(line, "pid");
+    line_put_number(line, (uint64_t)process_id(), 1);
+    line_put_field(line, "event", event);
     if (shared->ends.local.port)
-        put_field(line, "local", endpoint_format(&shared->ends.local, text));
+        line_put_field(line, "local", endpoint_format(&shared->ends.local, text));
     if (shared->ends.peer.port)
-        put_field(line, "peer", endpoint_format(&shared->ends.peer, text));
+        line_put_field(line, "peer", endpoint_format(&shared->ends.peer, text));
 }
 
 static void end(struct line *line)
 {
-    put(line, "}");
-    emit(stream >= 0 ? stream : private_fd(&file), line);
-}
-
-enum {
-    TEXT_END = sizeof((struct line){0}.text) - 64, /* leaves room to close the line */
-};
-
-static void put_flag(struct line *line, const char *key, bool value)
-{
-    put_key(line, key);
-    put(line, value ? "true" : "false");
-}
-
-/* For words that are a peer's or a user's. Nothing is put for none. */
-static void put_escaped_field(struct line *line, const char *key, const char *text, size_t most)
-{
-    size_t size = strnlen(text, most);
-
-    if (size == 0)
-        return;
-    put_key(line, key);
-    put(line, "\"");
-    for (const uint8_t *at = (const uint8_t *)text; size-- > 0 && line->size < TEXT_END; at++) {
-        if (*at >= ' ' && *at <= '~' && *at != '"' && *at != '\\') {
-            put(line, (char[]){(char)*at, '\0'});
-        } else {
-            put(line, "\\u00");
-            put_hex(line, (struct bytes){at, 1});
-        }
-    }
-    put(line, "\"");
+    line_put(line, "}");
+    line_emit(stream >= 0 ? stream : private_fd(&file), line);
 }
 
 /* In base64, as `inspace key` prints it. */
@@ -218,20 +91,14 @@ static void put_public_key(struct line *line, const uint8_t key[DH_SIZE])
         text[count++] = digits[pair >> (10 - bit % 8) & 63];
     }
     text[count] = '=';
-    put_field(line, "key", text);
+    line_put_field(line, "key", text);
 }
 
 static void put_identity(struct line *line, const struct peer_identity *peer)
 {
     put_public_key(line, peer->key);
-    put_escaped_field(line, "name", peer->name, sizeof peer->name);
-    put_escaped_field(line, "user", peer->user, sizeof peer->user);
-}
-
-static void put_printable(struct line *line, const char *text, size_t most)
-{
-    for (size_t i = 0; i < most && text[i] && line->size < TEXT_END; i++)
-        put(line, text[i] >= ' ' && text[i] <= '~' ? (char[]){text[i], '\0'} : "?");
+    line_put_escaped_field(line, "name", peer->name, sizeof peer->name);
+    line_put_escaped_field(line, "user", peer->user, sizeof peer->user);
 }
 
 void log_explain_refusals(void)
@@ -262,22 +129,22 @@ static void explain_refusal(const struct shared_socket *shared, enum reason reas
         atomic_exchange(&explained[reason], true))
         return;
     line.size = 0;
-    put(&line, "inspace: refused a connection");
+    line_put(&line, "inspace: refused a connection");
     if (shared->ends.peer.port) {
-        put(&line, " with ");
-        put(&line, endpoint_format(&shared->ends.peer, peer));
+        line_put(&line, " with ");
+        line_put(&line, endpoint_format(&shared->ends.peer, peer));
     }
-    put(&line, ": ");
-    put(&line, reason_text(reason));
-    put(&line, " (");
-    put(&line, reason_name(reason));
-    put(&line, ")");
+    line_put(&line, ": ");
+    line_put(&line, reason_text(reason));
+    line_put(&line, " (");
+    line_put(&line, reason_name(reason));
+    line_put(&line, ")");
     if (refusal && refusal->text[0] &&
         strncmp(refusal->text, reason_text(reason), sizeof refusal->text) != 0) {
-        put(&line, ": ");
-        put_printable(&line, refusal->text, sizeof refusal->text);
+        line_put(&line, ": ");
+        line_put_printable(&line, refusal->text, sizeof refusal->text);
     }
-    emit(STDERR_FILENO, &line);
+    line_emit(STDERR_FILENO, &line);
 }
 
 void log_refusal(const char *event, const struct shared_socket *shared, enum reason reason,
@@ -290,17 +157,17 @@ void log_refusal(const char *event, const struct shared_socket *shared, enum rea
     if (!log_is_on())
         return;
     begin(&line, event, shared);
-    put_field(&line, "outcome", error ? "failed" : reason ? "ordinary" : "upgraded");
+    line_put_field(&line, "outcome", error ? "failed" : reason ? "ordinary" : "upgraded");
     if (reason)
-        put_field(&line, "reason", reason_name(reason));
+        line_put_field(&line, "reason", reason_name(reason));
     if (error && strerrorname_np(error))
-        put_field(&line, "error", strerrorname_np(error));
+        line_put_field(&line, "error", strerrorname_np(error));
     if (!error && shared->choices.encrypt && strcmp(event, "listen") != 0)
-        put_flag(&line, "encrypted", false);
+        line_put_flag(&line, "encrypted", false);
     if (refusal && refusal->has_key)
         put_identity(&line, &refusal->peer);
     if (refusal)
-        put_escaped_field(&line, "cause", refusal->text, sizeof refusal->text);
+        line_put_escaped_field(&line, "cause", refusal->text, sizeof refusal->text);
     end(&line);
 }
 
@@ -318,9 +185,9 @@ void log_encrypted(const char *event, const struct shared_socket *shared,
     if (!log_is_on())
         return;
     begin(&line, event, shared);
-    put_field(&line, "outcome", "upgraded");
-    put_flag(&line, "encrypted", true);
-    put_flag(&line, "post_quantum", peer->post_quantum);
+    line_put_field(&line, "outcome", "upgraded");
+    line_put_flag(&line, "encrypted", true);
+    line_put_flag(&line, "post_quantum", peer->post_quantum);
     put_identity(&line, peer);
     end(&line);
 }
@@ -334,15 +201,15 @@ void log_option(const struct shared_socket *shared, const char *place, uint64_t 
     if (!log_is_on())
         return;
     begin(&line, "option", shared);
-    put_field(&line, "place", place);
-    put_key(&line, "offset");
-    put_number(&line, offset, 1);
-    put_key(&line, "kind");
-    put_number(&line, option->kind, 1);
+    line_put_field(&line, "place", place);
+    line_put_key(&line, "offset");
+    line_put_number(&line, offset, 1);
+    line_put_key(&line, "kind");
+    line_put_number(&line, option->kind, 1);
     if ((option->kind == OPTION_EXPERIMENT_1 || option->kind == OPTION_EXPERIMENT) &&
         data.size >= 2)
-        put_hex_field(&line, "exid", bytes_take(&data, 2));
-    put_hex_field(&line, "data", data);
+        line_put_hex_field(&line, "exid", bytes_take(&data, 2));
+    line_put_hex_field(&line, "data", data);
     if (data.size > 0)
         put_text_field(&line, data);
     end(&line);
@@ -357,7 +224,7 @@ void log_event(const char *event, const struct shared_socket *shared, const char
         return;
     begin(&line, event, shared);
     if (key)
-        put_field(&line, key, value);
+        line_put_field(&line, key, value);
     end(&line);
 }
 
@@ -368,30 +235,30 @@ void log_obstacle(enum reason reason, bool forbidden)
     log_event("process", &(struct shared_socket){0}, "reason", reason_name(reason));
     if (!forbidden)
         return;
-    put(&line, "inspace: plain TCP is forbidden, so connections will fail: ");
-    put(&line, reason_text(reason));
-    emit(STDERR_FILENO, &line);
+    line_put(&line, "inspace: plain TCP is forbidden, so connections will fail: ");
+    line_put(&line, reason_text(reason));
+    line_emit(STDERR_FILENO, &line);
 }
 
 void log_unwrapped(const char *path, const char *cause)
 {
     struct line line = {0};
 
-    put(&line, "inspace: ");
-    put_quoted(&line, path);
-    put(&line, " ");
-    put(&line, cause);
-    put(&line, ", so nothing keeps it from using plain TCP");
+    line_put(&line, "inspace: ");
+    line_put_quoted(&line, path);
+    line_put(&line, " ");
+    line_put(&line, cause);
+    line_put(&line, ", so nothing keeps it from using plain TCP");
 
     /* The child of vfork may have put a connection there without telling the table. */
     bool on_connection = socket_get(STDERR_FILENO, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP;
     if (!on_connection)
-        emit(STDERR_FILENO, &line);
+        line_emit(STDERR_FILENO, &line);
     if (!log_is_on() || (stream >= 0 && socket_get(stream, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_TCP))
         return;
     begin(&line, "unwrapped", &(struct shared_socket){0});
-    put_field(&line, "cause", cause);
-    put_escaped_field(&line, "program", path, PATH_MAX);
+    line_put_field(&line, "cause", cause);
+    line_put_escaped_field(&line, "program", path, PATH_MAX);
     end(&line);
 }
 
@@ -399,26 +266,26 @@ void warn_of_setting(const struct setting *setting, const char *text, const char
 {
     struct line line = {0};
 
-    put(&line, "inspace: ");
-    put(&line, setting->variable);
-    put(&line, "=");
-    put_quoted(&line, text);
-    put(&line, ": ");
-    put(&line, error);
-    put(&line, " (valid: ");
-    put(&line, setting->valid);
-    put(&line, ")");
-    emit(STDERR_FILENO, &line);
+    line_put(&line, "inspace: ");
+    line_put(&line, setting->variable);
+    line_put(&line, "=");
+    line_put_quoted(&line, text);
+    line_put(&line, ": ");
+    line_put(&line, error);
+    line_put(&line, " (valid: ");
+    line_put(&line, setting->valid);
+    line_put(&line, ")");
+    line_emit(STDERR_FILENO, &line);
 }
 
 void warn_of_program(const char *path)
 {
     struct line line = {0};
 
-    put(&line, "inspace: cannot give an Upgraded Connection to ");
-    put_quoted(&line, path);
-    put(&line, ": neither libinspace.so nor inspace-relay can be loaded for it");
-    emit(STDERR_FILENO, &line);
+    line_put(&line, "inspace: cannot give an Upgraded Connection to ");
+    line_put_quoted(&line, path);
+    line_put(&line, ": neither libinspace.so nor inspace-relay can be loaded for it");
+    line_emit(STDERR_FILENO, &line);
 }
 
 void warn_of_daemon(enum reason reason, const char *path)
@@ -429,10 +296,10 @@ void warn_of_daemon(enum reason reason, const char *path)
 
     if (atomic_flag_test_and_set(&warned) || kernel(ioctl, STDERR_FILENO, TCGETS, &terminal) < 0)
         return;
-    put(&line, "inspace: using plain TCP: ");
-    put(&line, reason_text(reason));
-    put(&line, reason == REASON_NO_PERMISSION ? ", which is for the group inspace (" : " (");
-    put_quoted(&line, path);
-    put(&line, ")");
-    emit(STDERR_FILENO, &line);
+    line_put(&line, "inspace: using plain TCP: ");
+    line_put(&line, reason_text(reason));
+    line_put(&line, reason == REASON_NO_PERMISSION ? ", which is for the group inspace (" : " (");
+    line_put_quoted(&line, path);
+    line_put(&line, ")");
+    line_emit(STDERR_FILENO, &line);
 }

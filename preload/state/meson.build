@@ -8,6 +8,7 @@ preload_sources += files(
   'key.c',
   'keys.c',
   'left_keys.c',
+  'line.c',
   'log.c',
   'move.c',
   'obstacle.c',

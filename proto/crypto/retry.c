@@ -7,7 +7,7 @@
  */
 #include "proto/crypto/retry.h"
 
-#include "proto/server/mac.h"
+#include "proto/mac.h"
 
 enum {
     MS_PER_SECOND = 1000,

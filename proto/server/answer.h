@@ -1,7 +1,7 @@
 /* The SYN/ACK-U for a SYN-U, and the connection that the two describe. */
 #pragma once
 
-#include "proto/server/mac.h"
+#include "proto/mac.h"
 #include "proto/server/opening.h"
 #include "proto/stream_start.h"
 

@@ -233,3 +233,13 @@ def test_an_address_with_no_route_gives_the_kernels_error(net, route):
     assert expected in ("EHOSTUNREACH", "ENETUNREACH")
     assert host.call(converse, "192.0.2.1", wrapped=True,
                      env={"INSPACE_ENCRYPT": "require"}) == expected
+
+
+def test_try_leaves_out_a_key_that_the_options_have_no_room_for(net):
+    scene = Scene(net)
+    options = ",".join(["210:" + "aa" * 225] * 6)
+    start(scene, "try", options=options)
+
+    suffix = scene.expect_new("SYN-U").syn_data.suffix
+    assert [kind for kind, _ in noise.split_options(suffix)] == [210] * 6
+    assert start(scene, "require", options=options).result() == "EMSGSIZE"

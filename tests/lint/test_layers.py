@@ -27,8 +27,9 @@ def ring(size):
     (ring(4), "in a circle: lib/m0 lib/m1 lib/m2 lib/m3"),
     ({"app/low/d.c": ["app/high/a.h"]}, "app/low/d.c: may not include app/high/a.h"),
     ({"lib/d.c": ["app/low/b.h"]}, "lib/d.c: may not include app/low/b.h"),
+    ({"lib/d.c": ["lib/sub/e.h"], "lib/sub/e.h": ["lib/c.h"]}, "in a circle: lib lib/sub"),
     ({"app/loose.c": []}, "app/loose.c: is in no layer"),
-], ids=["sound", "circle-of-3", "circle-of-4", "upwards", "across", "loose"])
+], ids=["sound", "circle-of-3", "circle-of-4", "upwards", "across", "folders", "loose"])
 def test_layers(tmp_path, change, complaint):
     files = {name: "".join(f'#include "{header}"\n' for header in headers)
              for name, headers in (SOUND | change).items()}
