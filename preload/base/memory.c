@@ -43,14 +43,19 @@ void memory_unmap(void *memory, size_t size)
     kernel(munmap, memory, size);
 }
 
+static size_t link_offset(const struct pool *pool)
+{
+    return pool->item_size - (pool->reuses_tail ? sizeof(struct pool_link) : 0);
+}
+
 void *pool_take(struct pool *pool)
 {
     struct pool_link *link = pool->free;
-    size_t size = sizeof *link + pool->item_size;
+    size_t size = link_offset(pool) + sizeof *link;
 
     if (link) {
         pool->free = link->next;
-        return link + 1;
+        return (char *)link - link_offset(pool);
     }
     if (pool->unused_size < size) {
         pool->unused = pool->secret ? memory_map_secret(POOL_GROWTH)
@@ -59,15 +64,14 @@ void *pool_take(struct pool *pool)
     }
     if (!pool->unused)
         return NULL;
-    link = (struct pool_link *)pool->unused;
     pool->unused += size;
     pool->unused_size -= size;
-    return link + 1;
+    return pool->unused - size;
 }
 
 void pool_give(struct pool *pool, void *item)
 {
-    struct pool_link *link = (struct pool_link *)item - 1;
+    struct pool_link *link = (struct pool_link *)((char *)item + link_offset(pool));
 
     link->next = pool->free;
     pool->free = link;

@@ -15,7 +15,8 @@ void memory_unmap(void *memory, size_t size);
  */
 struct pool {
     size_t item_size;
-    bool secret; /* see memory_map_secret */
+    bool secret;      /* see memory_map_secret */
+    bool reuses_tail; /* no stale pointer reaches an item's last word, so it can link free ones */
     struct pool_link *free;
     char *unused;
     size_t unused_size;

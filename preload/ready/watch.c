@@ -12,10 +12,11 @@
 enum {
     BUCKET_BITS_MIN = 8,
     BUCKET_BITS_MAX = 18,
+    BUCKET_LOAD = 2,
 };
 
 static struct pool epolls = {.item_size = sizeof(struct epoll)};
-static struct pool watches = {.item_size = sizeof(struct watch)};
+static struct pool watches = {.item_size = sizeof(struct watch), .reuses_tail = true};
 
 /* Watches by their data. Only the buckets in use are ever touched, so only they cost memory. */
 static struct watch *buckets[1 << BUCKET_BITS_MAX];
@@ -283,7 +284,7 @@ static int add_watch(int epoll_fd, struct sock *sock, int fd, const struct epoll
     list_append(&epoll->watches, &watch->in_epoll);
     if (!epoll->has_watches) /* an atomic store is dear, and some programs add for each request */
         epoll->has_watches = true;
-    if (++watch_count >> bucket_bits && bucket_bits < BUCKET_BITS_MAX)
+    if (++watch_count > (size_t)BUCKET_LOAD << bucket_bits && bucket_bits < BUCKET_BITS_MAX)
         double_buckets();
     index_watch(watch);
     if (!is_settled(sock))

@@ -12,7 +12,7 @@ SHARED_OWNER(status);
 SHARED_OWNER(receiver_lock);
 SHARED_OWNER(sender_lock);
 
-static struct pool pool = {.item_size = sizeof(struct sock)};
+static struct pool pool = {.item_size = sizeof(struct sock), .reuses_tail = true};
 
 static struct sock *wrap(struct shared_socket *shared, struct arena *arena)
 {

@@ -16,11 +16,12 @@ struct sock {
     bool is_relay;                      /* this process is a relay for it */
     bool counted;                       /* among the holders of a single arena */
     bool marked;                        /* see mark.h */
+    _Atomic uint8_t holding;            /* see stream/holders.h */
+    _Atomic uint8_t first_write;        /* see stream/nagle.h */
+    _Atomic uint8_t watched_phase;      /* that its watches are arranged for */
     const struct shared_socket *shared; /* written through SHARED_OWNER */
     struct arena *arena;                /* these two change when it moves (move.h) */
     struct arena *left[SOCK_LEFT_MAX];  /* where calls that were under way may still look */
-    _Atomic uint8_t holding;            /* see stream/holders.h */
-    _Atomic uint8_t first_write;        /* see stream/nagle.h */
     _Atomic uint64_t normal_octet;      /* see stream/urgent.h */
     struct keys *keys;                  /* if it is encrypted */
     struct held_record *held;           /* see state/held_record.h */
@@ -39,8 +40,7 @@ struct sock {
     } listener;
 
     struct watch *watches;
-    _Atomic uint8_t watched_phase; /* that they are arranged for */
-    struct link timer;
+    struct link timer; /* last, for the pool: only those who hold it look here */
 };
 
 /*
