@@ -119,12 +119,12 @@ static uintptr_t to_wrapper(const void *context, const char *name, uintptr_t bou
                                                           : bound;
 }
 
-/* What libc allocates for us comes from whichever malloc the program has. */
+/* The allocator stays the program's: libc allocates from it for us, and we ask if it is ready. */
 static uintptr_t to_libc_itself(const void *context, const char *name, uintptr_t bound)
 {
     const struct link_map *libc = context;
     bool stays = (bound >= libc->l_addr && bound < (uintptr_t)libc->l_ld) ||
-                 loaded_names_match(name, "free");
+                 loaded_names_match(name, "malloc") || loaded_names_match(name, "free");
 
     return stays ? bound : (uintptr_t)loaded_function(libc, name) ?: bound;
 }
