@@ -15,6 +15,7 @@ from harness import assert_upgraded, build_path, hear, tell
 PORT = 7000
 AT_FDCWD, AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_EXECVE_CHECK = -100, 0x100, 0x1000, 0x10000
 F_SETSIG, F_GETSIG, SYS_PIDFD_GETFD = 10, 11, 438
+sets_own_mode = pytest.mark.unencrypted
 
 
 @pytest.fixture
@@ -43,6 +44,7 @@ def strings(*words):
 
 @pytest.mark.parametrize("call", [["pidfd_getfd"], ["syscall", SYS_PIDFD_GETFD]], ids=str)
 @pytest.mark.parametrize("encrypt, expected", [(None, b"two "), ("require", "ENOTCONN")])
+@sets_own_mode
 def test_pidfd_getfd(host, call, encrypt, expected):
     def hold():
         near, far = pair()
@@ -63,6 +65,7 @@ def test_pidfd_getfd(host, call, encrypt, expected):
 
 
 @pytest.mark.parametrize("encrypt, expected", [(None, (b"", b"two")), ("try", (b"ENOTCONN", b""))])
+@sets_own_mode
 def test_a_spawn_that_goes_round_the_library(host, steps, encrypt, expected):
     def run():
         near, far = pair()
@@ -100,7 +103,7 @@ def test_pidfd_spawn_is_followed_or_is_not_there(host, steps):
     assert host.call(run, wrapped=True) == expected
 
 
-def test_the_mark_leaves_signals_alone(host):
+def test_the_mark_leaves_signals_alone(net, host):
     def run(upgraded):
         kit.UPGRADED = upgraded
         near, far = kit.pair()
@@ -115,10 +118,10 @@ def test_the_mark_leaves_signals_alone(host):
             seen += [fcntl.fcntl(far, F_GETSIG), info.si_signo, info.si_code, far.recv(9)]
         return seen
 
-    assert host.call(run, True, wrapped=True) == host.call(run, False)
+    assert host.call(run, True, wrapped=True) == net.host("plain").call(run, False)
 
 
-def test_execveat_keeps_its_flags(host, steps, static):
+def test_execveat_keeps_its_flags(net, host, steps, static):
     def run(upgraded, program, link):
         kit.UPGRADED = upgraded
         (near, far), results = kit.pair(), []
@@ -135,11 +138,12 @@ def test_execveat_keeps_its_flags(host, steps, static):
             results.append((os.waitpid(pid, 0)[1], near.recv(99)))
         return results
 
+    plain = net.host("plain")
     for program in steps, static:
         link = host.new_path("link")
         link.symlink_to(program)
         assert (host.call(run, True, program, str(link), wrapped=True)
-                == host.call(run, False, program, str(link)))
+                == plain.call(run, False, program, str(link)))
 
 
 DIAL = "import socket, sys; socket.create_connection((sys.argv[1], int(sys.argv[2]))).send(b'text')"
@@ -160,6 +164,7 @@ DROPPERS = {
 
 @pytest.mark.parametrize("demand", ["INSPACE_REQUIRE=yes", "INSPACE_ENCRYPT=require",
                                     "INSPACE_PEERS=nobody"])
+@sets_own_mode
 def test_a_child_that_drops_the_environment_stays_under_a_demand(net, demand):
     client, server = net.pair()
     env = dict([demand.split("=")]) | {"INSPACE_EXCEPT": f":{PORT + 1}"}
@@ -180,6 +185,7 @@ def test_such_a_child_still_finds_the_daemon(net):
     assert_upgraded(client, count=1)
 
 
+@sets_own_mode
 def test_without_a_demand_the_environment_is_as_given(host):
     assert host.run(["env", "-i", "/usr/bin/env"], wrapped=True).text == ""
 
@@ -196,6 +202,7 @@ def test_a_child_that_the_library_cannot_enter_gets_a_warning(host, steps, stati
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize("exempt, expected",
                          [("", (b"ENOTCONN", b".")), ("127.0.0.1", (b"", b"hi."))])
+@sets_own_mode
 def test_a_connection_in_clear_is_no_use_to_a_program_that_requires_encryption(
         host, steps, upgraded, exempt, expected):
     def run(env):
