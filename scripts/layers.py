@@ -39,7 +39,7 @@ class Order:
     def layer(self, path: str) -> str | None:
         """A row for a .c file stands for its header too."""
         rows = [row for row in self.layers if re.sub(r"\.h$", ".c", path).startswith(row)]
-        return max(rows, key=len, default=None)
+        return max(rows, key=len) if rows else None
 
     def allows(self, source: str, header: str) -> bool:
         if top(source) != top(header):
@@ -64,8 +64,6 @@ def circles(includes: Graph, part_of: Callable[[str], str]) -> set[frozenset[str
     reach = {part: reachable(parts, part) for part in parts}
     return {frozenset(other for other in reach[part] if part in reach.get(other, ()))
             for part in parts}
-    return {frozenset(other for other in reach[module] if module in reach.get(other, ()))
-            for module in modules}
 
 
 def complaints(root: Path) -> Iterator[str]:

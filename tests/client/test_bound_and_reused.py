@@ -12,7 +12,8 @@ PORT, EXCEPTED, CLOSED = 80, 81, 82
 
 
 def serve(port):
-    with socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True) as listener:
+    with socket.create_server(("::", port), family=socket.AF_INET6,
+                              dualstack_ipv6=True) as listener:
         tell()
         for _ in range(100):
             sock, peer = listener.accept()
@@ -61,7 +62,8 @@ def test_a_bound_socket_keeps_the_port_that_it_was_told(net, family, any_address
 def test_netcat_from_a_chosen_address(net):
     client, server = net.pair()
     server.spawn(serve, PORT, wrapped=True).hear()
-    netcat = client.run(["nc", "-N", "-s", client.ip(), server.ip(), PORT], input="hi", wrapped=True)
+    netcat = client.run(["nc", "-N", "-s", client.ip(), server.ip(), PORT], input="hi",
+                        wrapped=True)
 
     assert netcat.text.startswith("hi ")
     assert_upgraded(client, server, count=1)

@@ -12,7 +12,8 @@ PORT, STREAK = 80, 256
 
 
 def serve(port=PORT):
-    with socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True) as listener:
+    with socket.create_server(("::", port), family=socket.AF_INET6,
+                              dualstack_ipv6=True) as listener:
         tell()
         for _ in range(9999):
             sock, peer = listener.accept()

@@ -18,7 +18,8 @@ USER, OTHER = 1000, 1001
 
 
 def serve(port, greeting):
-    with socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True) as listener:
+    with socket.create_server(("::", port), family=socket.AF_INET6,
+                              dualstack_ipv6=True) as listener:
         tell()
         for _ in range(100):
             sock, peer = listener.accept()
@@ -139,7 +140,8 @@ def test_every_packet_takes_the_link_that_a_routing_rule_gives(net, hosts, selec
 def test_an_ipsec_policy_for_one_port_holds(hosts):
     client, server = hosts
     start(server)
-    client.configure(f"xfrm policy add dst {server.ip()} proto tcp dport {PORT} dir out action block")
+    client.configure(f"xfrm policy add dst {server.ip()} proto tcp dport {PORT} "
+                     "dir out action block")
     capture = client.capture()
 
     assert as_on_plain_tcp(client, server.ip()) == "EPERM"

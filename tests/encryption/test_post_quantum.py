@@ -15,7 +15,8 @@ KEM_KEY_SIZE, KEM_CIPHERTEXT_SIZE = 1184, 1088
 
 
 def serve():
-    with socket.create_server(("::", PORT), family=socket.AF_INET6, dualstack_ipv6=True) as listener:
+    with socket.create_server(("::", PORT), family=socket.AF_INET6,
+                              dualstack_ipv6=True) as listener:
         tell()
         for _ in range(9):
             with listener.accept()[0] as sock:
@@ -71,7 +72,8 @@ def test_the_kem_key_rides_on_the_syn(net, family):
     assert min(map(len, pair.key_data("SYN/ACK-U"))) > KEM_CIPHERTEXT_SIZE
 
 
-@pytest.mark.parametrize("client, server", [("yes", None), (None, "yes"), ("no", "yes"), ("yes", "no")])
+@pytest.mark.parametrize("client, server",
+                         [("yes", None), (None, "yes"), ("no", "yes"), ("yes", "no")])
 def test_a_mixed_pair_agrees_without_it(net, client, server):
     assert not Pair(net, client, server).is_post_quantum()
 

@@ -25,7 +25,7 @@ WINDOW = 12
 
 
 def watch_for_plaintext():
-    """Every message ends in a piece of load.NOISE. Counts packets, those that do, and those missed."""
+    """Counts packets, those that show load.NOISE, in which each message ends, and those missed."""
     pieces = {load.NOISE[at:at + WINDOW] for at in range(len(load.NOISE))}
     packets = plain = 0
     with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as tap:
@@ -51,7 +51,8 @@ def exchange(opening, server, serial):
     with load.new_socket(server) as sock:
         try:
             opening(sock, server, load.message(serial, load.REQUEST))
-            flags = struct.unpack_from("II", sock.getsockopt(load.SOL_INSPACE, load.INSPACE_INFO, 40))[1]
+            info = sock.getsockopt(load.SOL_INSPACE, load.INSPACE_INFO, 40)
+            flags = struct.unpack_from("II", info)[1]
             mishap = load.check_response(sock, serial)
             if not mishap and not flags & INSPACE_ENCRYPTED:
                 return "not encrypted"
