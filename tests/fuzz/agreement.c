@@ -6,7 +6,7 @@
 
 #include "proto/crypto/retry.h"
 #include "tests/fuzz/fuzzer.h"
-#include "tests/fuzz/transparent.h"
+#include "tests/fuzz/support/transparent.h"
 
 #include <stdlib.h>
 #include <string.h>

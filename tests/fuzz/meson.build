@@ -2,7 +2,7 @@
 # 'sources' and 'dependencies'. Inputs in seeds/NAME/ and words in NAME.dict are used if present.
 fuzzers = {}
 fuzzers += {'admin': {'dependencies': [daemon]}}
-fuzzers += {'agreement': {'sources': 'transparent.c'}}
+fuzzers += {'agreement': {'sources': 'support/transparent.c'}}
 fuzzers += {'peer_list': {'dependencies': [common]}}
 fuzzers += {'record': {}}
 fuzzers += {'record_reader': {'dependencies': [preload_layers, cipher]}}
@@ -14,7 +14,7 @@ fuzzers += {'control': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
 fuzzers += {'frames': {'sources': stream_transcript}}
 fuzzers += {'segment': {}}
-fuzzers += {'server': {'sources': [sample_listener, 'transparent.c']}}
+fuzzers += {'server': {'sources': [sample_listener, 'support/transparent.c']}}
 fuzzers += {'settings': {}}
 
 foreach name, fuzzer : fuzzers

@@ -6,7 +6,7 @@
  */
 #include "proto/server/keyed.h"
 #include "tests/fuzz/fuzzer.h"
-#include "tests/fuzz/transparent.h"
+#include "tests/fuzz/support/transparent.h"
 #include "tests/unit/server/listener.h"
 
 #include <stdlib.h>

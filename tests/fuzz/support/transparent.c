@@ -1,4 +1,4 @@
-#include "tests/fuzz/transparent.h"
+#include "tests/fuzz/support/transparent.h"
 
 #include <stdlib.h>
 #include <string.h>
