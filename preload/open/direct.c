@@ -14,8 +14,8 @@
 
 enum {
     SERVERS = 16,
-    STREAK =
-        256, /* of the daemon's upgrades, so that only a busy client is missing from its counts */
+    /* Of the daemon's upgrades, so that only a busy client is missing from its counts. */
+    STREAK = 256,
     GAP_MS = 1000, /* that ends a streak */
     LEASE_MS = 100,
     SHORT_WHILE_MS = 50,
