@@ -281,7 +281,7 @@ static struct handshake *handshake_new(struct handshakes *handshakes,
         .has_cookie = request->own.fast_open && request->own.fast_open_cookie.size > 0,
         .any_port = request->any_port,
         .subject = lesson_subject(&request->plan, request->user->uid, request->routing.device),
-        .syn_u = {request->own, request->key},
+        .syn_u = {.own = request->own, .key = request->key},
         .own_syn = request->own_syn,
         .link.data = handshake,
     };
