@@ -244,11 +244,14 @@ def read_exactly(sock, size):
 def fill(sock, data):
     """Sends until the buffers stay full. Gives the part that was taken."""
     sent = 0
-    while polled(sock, select.POLLOUT, 6 * MOMENT):
+    while True:
+        before = sent
         while (count := attempt(sock.send, data[sent:], socket.MSG_DONTWAIT)) != "EAGAIN":
             assert count > 0, "the buffers took it all"
             sent += count
-    return data[:sent]
+        if sent == before:  # POLLOUT cannot tell: a late ACK may make too little room for it
+            return data[:sent]
+        polled(sock, select.POLLOUT, 6 * MOMENT)
 
 
 def file_of(data):
