@@ -221,10 +221,10 @@ struct shared_opener {
     bool past_mark; /* or has just taken that octet */
 };
 
-/* Offsets in the payload, as of the last FIONREAD. */
+/* As of the last FIONREAD. */
 struct shared_count {
-    uint64_t start;
-    uint64_t end;
+    uint64_t received; /* by the kernel, or 0 */
+    uint64_t end;      /* an offset in the payload */
 };
 
 /* Which ciphertext is held, and where there is a copy. */

@@ -10,6 +10,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
+#include "preload/stream/fault.h"
 #include "preload/stream/held.h"
 #include "preload/stream/holders.h"
 #include "preload/stream/queue.h"
@@ -301,13 +302,30 @@ static ssize_t take_records(struct receiving *call)
     return 1;
 }
 
+/*
+ * A program that has read all that FIONREAD counted may now wait for an edge. Part of a record is
+ * not counted, and left in the kernel it can pin enough memory to keep the window shut.
+ */
+static void take_uncounted(struct sock *sock, int fd)
+{
+    if (receiver_deframer(sock)->offset == sock_encryption(sock)->count.end &&
+        wire_unread(wire_of(sock, fd)) > 0)
+        stream_keep_error(sock, opener_skim(sock, fd));
+}
+
 ssize_t opener_read(struct receiving *call)
 {
     if (!(call->flags & MSG_TRUNC) && span_is_null(call->into, call->size - call->done))
         return -EFAULT;
     holders_join(call->sock, call->fd);
     writable_opener(call->sock)->past_mark = false;
-    return call->done < call->size ? take_records(call) : 0;
+    if (call->done >= call->size)
+        return 0;
+
+    ssize_t result = take_records(call);
+    if (result == 0 && call->done == call->size)
+        take_uncounted(call->sock, call->fd);
+    return result;
 }
 
 ssize_t opener_skim(struct sock *sock, int fd)

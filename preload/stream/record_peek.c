@@ -128,21 +128,22 @@ ssize_t record_peek(struct sock *sock, int fd, struct survey *survey)
 
 /*
  * Counting opens every record, and some programs count before each small read. So while they are
- * working through a long queue, they are told what is left of the last count.
+ * working through a long queue and nothing arrives, they are told what is left of the last count.
  */
 int record_peek_count(struct sock *sock, int fd)
 {
     struct shared_count *count = writable_count(sock);
     struct survey survey = {.wanted = INT_MAX, .past_mark = sock->shared->choices.urgent_inline};
     uint64_t offset = receiver_deframer(sock)->offset;
-    bool advanced = offset != count->start;
     int queued = wire_unread(wire_of(sock, fd));
 
     if (queued <= 0)
         return queued;
-    count->start = offset;
-    if (advanced && queued > COUNT_AFRESH && count->end > offset + COUNT_AFRESH)
+
+    uint64_t received = queued > COUNT_AFRESH ? wire_received(wire_of(sock, fd)) : 0;
+    if (received && received == count->received && count->end > offset + COUNT_AFRESH)
         return (int)(count->end - offset);
+    count->received = received;
 
     receiver_reset_low_water(sock, fd);
     stream_keep_error(sock, record_peek(sock, fd, &survey));

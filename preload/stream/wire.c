@@ -196,6 +196,15 @@ int wire_unread(struct wire wire)
     return socket_query(wire.fd, FIONREAD);
 }
 
+uint64_t wire_received(struct wire wire)
+{
+    struct tcp_info info = {0};
+
+    if (!process_is_sandboxed())
+        kernel(getsockopt, wire.fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
+    return info.tcpi_bytes_received;
+}
+
 bool wire_at_mark(struct wire wire)
 {
     return !process_is_sandboxed() && socket_query(wire.fd, SIOCATMARK) > 0;

@@ -69,6 +69,9 @@ size_t wire_peek_from(struct wire wire, struct iovec into, size_t offset);
 /* With no lock held: sleeps until an octet comes, or the end. A cancellation point. */
 int wire_await(struct wire wire);
 
+/* The octets that have ever arrived, or 0 if that cannot be told. */
+uint64_t wire_received(struct wire wire);
+
 /* As FIONREAD and SIOCATMARK. */
 int wire_unread(struct wire wire);
 bool wire_at_mark(struct wire wire);

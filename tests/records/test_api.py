@@ -120,7 +120,7 @@ def test_fionread_of_a_long_queue(run):
         settle(a, b)
         return counts + [unread(b), unread(b)]
 
-    assert run(count) == [100_000, 1000, 99_000, 1000, 4, 98_000, 98_004]
+    assert run(count) == [100_000, 1000, 99_000, 1000, 4, 98_004, 98_004]
 
 
 def test_a_null_buffer_loses_nothing(run):

@@ -101,6 +101,18 @@ def test_a_record_is_cut_at_each_octet(link):
     assert set(link.faults()) == {"truncated"}
 
 
+def test_reading_all_that_was_counted_empties_the_kernel(link):
+    """nginx then waits for an edge, which never comes if what is left keeps the window shut."""
+    link.connect()
+    first, second = link.seal(b"first"), link.seal(b"second")
+    link.send(first + second[:9])
+    wait_until(lambda: link.ask(unread) == 5, "the first record")
+    assert link.ask(lambda sock: sock.recv(5)) == b"first"
+    assert link.scene.server.run(["ss", "-Htn", "state", "established"]).text.split()[0] == "0"
+    link.finish(second[9:])
+    assert link.ask(read_all()) == (b"second", b"")
+
+
 @pytest.mark.parametrize("order", [[0, 2], [0, 0, 1], [0, 2, 1]], ids=["drop", "repeat", "swap"])
 def test_records_keep_their_order(link, order):
     link.connect()
