@@ -116,6 +116,12 @@ ssize_t signals_receive(int fd, struct msghdr *message)
     return result == -EMSGSIZE ? -EINTR : result;
 }
 
+void signals_raise_pipe(int send_flags)
+{
+    if (!(send_flags & MSG_NOSIGNAL) && !process_is_sandboxed())
+        kernel(tgkill, process_id(), kernel(gettid, 0), SIGPIPE);
+}
+
 unsigned signals_handled(void)
 {
     return thread.handled;

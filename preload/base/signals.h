@@ -22,6 +22,9 @@ bool signals_hold_all(void);
  */
 ssize_t signals_receive(int fd, struct msghdr *message);
 
+/* Raises SIGPIPE, as a send with these flags would on failing with EPIPE. */
+void signals_raise_pipe(int send_flags);
+
 /* How many handlers have run on this thread. */
 unsigned signals_handled(void);
 

@@ -1,5 +1,6 @@
 #include "preload/base/sys.h"
 
+#include <netinet/tcp.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 
@@ -62,6 +63,14 @@ uint64_t socket_cookie(int fd)
 
     kernel(getsockopt, fd, SOL_SOCKET, SO_COOKIE, &cookie, &size);
     return cookie;
+}
+
+int socket_state(int fd)
+{
+    uint8_t state = 0; /* begins struct tcp_info */
+
+    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
+    return state;
 }
 
 static struct endpoint socket_name(long call, int fd)

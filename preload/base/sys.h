@@ -32,6 +32,7 @@ bool file_may_reach(size_t size);
 
 uint64_t file_inode(int fd);    /* 0 if it is not open */
 uint64_t socket_cookie(int fd); /* 0 if it is no socket */
+int socket_state(int fd);       /* as TCP_LISTEN, or 0 if it is not TCP */
 struct endpoint socket_local(int fd);
 struct endpoint socket_peer(int fd);
 

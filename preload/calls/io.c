@@ -2,6 +2,7 @@
 
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
+#include "preload/base/signals.h"
 #include "preload/base/sys.h"
 #include "preload/calls/ancillary.h"
 #include "preload/open/connect.h"
@@ -13,8 +14,6 @@
 #include "preload/stream/fault.h"
 #include "preload/stream/relayed.h"
 #include "preload/stream/sender.h"
-
-#include <signal.h>
 
 /* The descriptor was closed behind our back, as fclose does, and is now something else. */
 static ssize_t unless_stale(int fd, const struct sock *sock, ssize_t result)
@@ -65,8 +64,7 @@ static ssize_t send_unframed(const struct sending *call)
         return -EOPNOTSUPP;
     if (!is_withheld(call->sock, call->fd))
         return PASS;
-    if (!(call->flags & MSG_NOSIGNAL) && !process_is_sandboxed())
-        kernel(tgkill, process_id(), kernel(gettid, 0), SIGPIPE);
+    signals_raise_pipe(call->flags);
     return -EPIPE;
 }
 

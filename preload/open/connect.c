@@ -198,10 +198,7 @@ static int connect_plainly(struct choices choices, enum reason reason, const str
  */
 static int report_last_connection(int fd, const struct sockaddr *to)
 {
-    uint8_t state = 0; /* begins struct tcp_info */
-
-    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
-    if (state != TCP_CLOSE)
+    if (socket_state(fd) != TCP_CLOSE)
         return PASS;
 
     int result = (int)kernel(connect, fd, to, sizeof to->sa_family);

@@ -57,9 +57,8 @@ static bool is_tcp(int fd)
 
 static enum phase phase_of(int fd)
 {
-    uint8_t state = TCP_ESTABLISHED;
+    int state = socket_state(fd);
 
-    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state});
     return state == TCP_LISTEN  ? PHASE_LISTENING
            : state == TCP_CLOSE ? PHASE_FRESH
                                 : PHASE_ORDINARY;

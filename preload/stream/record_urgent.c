@@ -4,6 +4,7 @@
 #include "preload/stream/fault.h"
 #include "preload/stream/opener.h"
 #include "preload/stream/receiver.h"
+#include "preload/stream/urgent.h"
 
 struct urgent_octet {
     uint64_t number; /* of its record */
@@ -55,19 +56,6 @@ static ssize_t take_pointer(struct sock *sock, int fd)
     return wire_read_urgent(wire_of(sock, fd), &message, MSG_OOB);
 }
 
-static ssize_t give(struct msghdr *message, int flags, uint8_t octet)
-{
-    struct span into = {message->msg_iov, message->msg_iovlen, 0};
-    bool room = span_measure(into.pieces, into.count) > 0;
-
-    if (!(flags & MSG_TRUNC))
-        span_write(&into, (struct bytes){&octet, 1});
-    message->msg_flags = MSG_OOB | (room ? 0 : MSG_TRUNC);
-    message->msg_namelen = 0;
-    message->msg_controllen = 0;
-    return room;
-}
-
 ssize_t record_urgent_receive(struct sock *sock, int fd, struct msghdr *message, int flags)
 {
     bool announced = poll_now(fd, POLLPRI) & POLLPRI;
@@ -88,5 +76,5 @@ ssize_t record_urgent_receive(struct sock *sock, int fd, struct msghdr *message,
             return result;
         opener_note_urgent_taken(sock, latest.number, at_mark);
     }
-    return give(message, flags, latest.value);
+    return urgent_give(message, flags, latest.value);
 }

@@ -6,7 +6,7 @@
 #include "preload/stream/send.h"
 
 #include "preload/base/memory.h"
-#include "preload/base/process.h"
+#include "preload/base/signals.h"
 #include "preload/state/log.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/journal.h"
@@ -175,7 +175,7 @@ ssize_t stream_send(struct sending *call)
         return (ssize_t)call->done;
     }
     /* Raised here, so that its default action does not kill us with the lock held. */
-    if (result == -EPIPE && !(call->flags & MSG_NOSIGNAL) && !process_is_sandboxed())
-        kernel(tgkill, process_id(), kernel(gettid, 0), SIGPIPE);
+    if (result == -EPIPE)
+        signals_raise_pipe(call->flags);
     return result;
 }

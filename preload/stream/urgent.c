@@ -109,10 +109,21 @@ static ssize_t receive_from_ahead(struct sock *sock, int fd, struct msghdr *mess
     return result;
 }
 
-static ssize_t receive_at_mark(struct sock *sock, int fd, struct msghdr *message, int flags)
+ssize_t urgent_give(struct msghdr *message, int flags, uint8_t octet)
 {
     struct span into = {message->msg_iov, message->msg_iovlen, 0};
     bool room = span_measure(into.pieces, into.count) > 0;
+
+    if (!(flags & MSG_TRUNC))
+        span_write(&into, (struct bytes){&octet, 1});
+    message->msg_flags = MSG_OOB | (room ? 0 : MSG_TRUNC);
+    message->msg_namelen = 0;
+    message->msg_controllen = 0;
+    return room;
+}
+
+static ssize_t receive_at_mark(struct sock *sock, int fd, struct msghdr *message, int flags)
+{
     uint8_t octet;
 
     if (!(poll_now(fd, POLLPRI) & POLLPRI))
@@ -125,12 +136,7 @@ static ssize_t receive_at_mark(struct sock *sock, int fd, struct msghdr *message
         receiver_skip(sock, 1);
         *writable_urgent(sock) = URGENT_TAKEN;
     }
-    if (!(flags & MSG_TRUNC))
-        span_write(&into, (struct bytes){&octet, 1});
-    message->msg_flags = MSG_OOB | (room ? 0 : MSG_TRUNC);
-    message->msg_namelen = 0;
-    message->msg_controllen = 0;
-    return room;
+    return urgent_give(message, flags, octet);
 }
 
 ssize_t urgent_receive(struct sock *sock, int fd, struct msghdr *message, int flags)

@@ -49,3 +49,6 @@ int urgent_at_mark(struct sock *sock, int fd);
 
 /* Likewise, as recvmsg with MSG_OOB. */
 ssize_t urgent_receive(struct sock *sock, int fd, struct msghdr *message, int flags);
+
+/* Fills in the result of such a call. */
+ssize_t urgent_give(struct msghdr *message, int flags, uint8_t octet);

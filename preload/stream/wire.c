@@ -117,23 +117,25 @@ ssize_t wire_write(struct wire wire, struct wire_output *output)
     return write_gathered(wire, output);
 }
 
-static uint64_t acknowledged(int fd)
+/* All zero if it cannot be had. */
+static struct tcp_info info_of(struct wire wire)
 {
     struct tcp_info info = {0};
 
-    kernel(getsockopt, fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
-    return info.tcpi_bytes_acked;
+    if (!process_is_sandboxed())
+        kernel(getsockopt, wire.fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
+    return info;
 }
 
 /* An ACK between the two questions would spoil the sum. */
 bool wire_written(struct wire wire, uint32_t *out)
 {
     for (int i = 0; i < TRIES && !process_is_sandboxed(); i++) {
-        uint64_t before = acknowledged(wire.fd);
+        uint64_t before = info_of(wire).tcpi_bytes_acked;
         int queued = socket_query(wire.fd, SIOCOUTQ);
 
         *out = (uint32_t)before + (uint32_t)queued;
-        if (queued >= 0 && acknowledged(wire.fd) == before)
+        if (queued >= 0 && info_of(wire).tcpi_bytes_acked == before)
             return true;
     }
     return false;
@@ -198,11 +200,7 @@ int wire_unread(struct wire wire)
 
 uint64_t wire_received(struct wire wire)
 {
-    struct tcp_info info = {0};
-
-    if (!process_is_sandboxed())
-        kernel(getsockopt, wire.fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
-    return info.tcpi_bytes_received;
+    return info_of(wire).tcpi_bytes_received;
 }
 
 bool wire_at_mark(struct wire wire)
