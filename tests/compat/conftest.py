@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import assert_upgraded
+from harness import assert_upgraded, build_path
 
 
 @pytest.fixture
@@ -14,6 +14,21 @@ def hosts(net):
     client, server = net.pair()
     yield client, server
     assert_upgraded(client, server)
+
+
+@pytest.fixture
+def host(net):
+    return net.host("host", daemon=True)
+
+
+@pytest.fixture
+def steps(net):
+    return str(net.share(build_path("tests/compat/steps")))
+
+
+@pytest.fixture
+def static(net):
+    return str(net.share(build_path("tests/compat/steps-static")))
 
 
 @pytest.fixture

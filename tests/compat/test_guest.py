@@ -11,11 +11,6 @@ CASES = ["handler-writes", "handler-reads", "handler-closes", "handler-jumps", "
          "fork", "cancel"]
 
 
-@pytest.fixture
-def host(net):
-    return net.host("host", daemon=True)
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_reentrancy(host, case):
     program = build_path("tests/compat/reentrancy")

@@ -11,30 +11,10 @@ import pytest
 
 from compat.scenarios import kit
 from compat.scenarios.kit import attempt, deliver, read_to_end
-from harness import assert_upgraded, build, build_path, hear, tell
+from harness import assert_upgraded, build, hear, tell
 from harness.host import NOBODY
 
 PORT = 7000
-
-
-@pytest.fixture
-def host(net):
-    return net.host("host", daemon=True)
-
-
-@pytest.fixture
-def steps(net):
-    return str(net.share(build_path("tests/compat/steps")))
-
-
-@pytest.fixture
-def static(net):
-    return str(net.share(build_path("tests/compat/steps-static")))
-
-
-def pair():
-    kit.UPGRADED = True
-    return kit.pair()
 
 
 def relays():
@@ -47,7 +27,7 @@ def relays():
 
 def test_a_relay_is_used_only_where_it_must_be_and_then_exits(host, steps, static):
     def run(program):
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         subprocess.run([program, "say=hi"], stdout=far, env={}, check=True)
         kit.until(lambda: not relays())
         far.close()
@@ -60,7 +40,7 @@ def test_a_relay_is_used_only_where_it_must_be_and_then_exits(host, steps, stati
 
 def test_a_killed_relay_is_an_error_to_everyone(host, static):
     def run():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         child = subprocess.Popen([static, "echo"], stdin=far, stdout=far, stderr=subprocess.PIPE)
         near.sendall(b"x")
         assert near.recv(1) == b"x"
@@ -73,7 +53,7 @@ def test_a_killed_relay_is_an_error_to_everyone(host, static):
 
 def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
     def run():
-        pairs = [pair() for _ in range(33)]
+        pairs = [kit.upgraded_pair() for _ in range(33)]
         fds = [far.fileno() for _, far in pairs]
         child = subprocess.run([static, f"use={fds[0]}", "say=hi", f"use={fds[-1]}", "say=no"],
                                pass_fds=fds, stderr=subprocess.PIPE)
@@ -87,7 +67,7 @@ def test_past_the_limit_a_descriptor_fails_rather_than_misleads(host, static):
 @pytest.mark.root
 def test_where_no_relay_can_start_exec_fails_and_says_why(net, host, static):
     def run():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))
         os.setuid(NOBODY)
         far.set_inheritable(True)
@@ -105,7 +85,7 @@ def test_where_no_relay_can_start_exec_fails_and_says_why(net, host, static):
 @pytest.mark.parametrize("how", ["fork", "vfork", "spawn"])
 def test_a_static_program_is_relayed_in_a_chroot(host, static, how):
     def run(jail):
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         deliver(near, far, b"one two")
         heard = far.recv(4)
         os.chroot(jail)
@@ -129,7 +109,7 @@ def test_a_static_program_is_relayed_in_a_chroot(host, static, how):
 
 def test_a_read_fails_rather_than_skip_what_a_relayed_program_holds(host, static):
     def run():
-        (near, far), (here, there) = pair(), socket.socketpair()
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         child = subprocess.Popen([static, "receive", "echo=2", "pause"], stdin=there)
         socket.send_fds(here, [b"x"], [far.fileno()])
         time.sleep(1.5)
@@ -146,7 +126,7 @@ def test_a_read_fails_rather_than_skip_what_a_relayed_program_holds(host, static
 @pytest.mark.root
 def test_a_setuid_program_is_relayed(net, host, steps):
     def run(program):
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         subprocess.run([program, "say=hi"], stdout=far, check=True)
         return near.recv(9)
 
@@ -169,7 +149,7 @@ def test_state_is_taken_from_root_and_not_from_a_stranger(host, sender, receiver
         return sock.family
 
     def send():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         os.setuid(sender)
         channel = socket.socket(socket.AF_UNIX)
         channel.connect("\0meeting")
@@ -187,7 +167,7 @@ def test_state_is_taken_from_root_and_not_from_a_stranger(host, sender, receiver
 @pytest.mark.unencrypted  # it falls back to plain TCP
 def test_a_guest_leaves_new_sockets_plain(net):
     def run(address):
-        _near, far = pair()
+        _near, far = kit.upgraded_pair()
         fetch = f"import socket; socket.create_connection(({address!r}, {PORT}))"
         subprocess.run(["/usr/bin/python3", "-c", fetch], stdin=far, check=True,
                        env={"INSPACE_SOCKET": os.environ["INSPACE_SOCKET"]})

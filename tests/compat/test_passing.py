@@ -35,11 +35,6 @@ def host(net, encrypted):
     assert {event.get("encrypted", False) for event in host.log.events("accept")} == {encrypted}
 
 
-def pair():
-    kit.UPGRADED = True
-    return kit.pair()
-
-
 def give(channel, sock):
     return socket.send_fds(channel, [b"x"], [sock.fileno()])
 
@@ -122,7 +117,7 @@ def test_node_cluster(net, policy):
 @pytest.mark.root
 def test_a_thousand_in_flight_fit_the_limits_that_they_would_on_plain_tcp(host):
     def run():
-        pairs, (here, there) = [pair() for _ in range(1000)], socket.socketpair()
+        pairs, (here, there) = [kit.upgraded_pair() for _ in range(1000)], socket.socketpair()
         here.setsockopt(socket.SOL_SOCKET, 32, 1 << 20)  # SO_SNDBUFFORCE
         for number, (near, far) in enumerate(pairs):
             near.sendall(b"%4d" % number)
@@ -155,7 +150,8 @@ def test_a_passed_socket_brings_nothing_of_the_others(host):
         hear()
 
     def send():
-        (near, far), other, channel = pair(), pair(), socket.socket(socket.AF_UNIX)
+        (near, far), other = kit.upgraded_pair(), kit.upgraded_pair()
+        channel = socket.socket(socket.AF_UNIX)
         in_child(lambda: None)()
         channel.connect("\0meeting")
         deliver(near, far, b"one two")
@@ -180,7 +176,7 @@ def test_a_passed_socket_brings_nothing_of_the_others(host):
 
 def test_those_who_share_it_by_fork_follow_it(host):
     def run():
-        (near, far), (here, there) = pair(), socket.socketpair()
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         asleep = Background(far.recv, 3)
         in_child(lambda: give(here, far))()
         near.sendall(b"onetwothree")
@@ -192,7 +188,7 @@ def test_those_who_share_it_by_fork_follow_it(host):
 
 def test_a_sharer_that_comes_too_late_gets_an_error(host):
     def run():
-        pairs, (here, there) = [pair() for _ in range(400)], socket.socketpair()
+        pairs, (here, there) = [kit.upgraded_pair() for _ in range(400)], socket.socketpair()
         in_child(lambda: [give(here, far) and take(there).close() for _, far in pairs])()
         for near, _ in pairs:
             near.sendall(b"hi")
@@ -209,7 +205,7 @@ def test_a_receiver_without_the_library_gets_a_relay_or_else_an_error(host):
         return attempt(sock.recv, 99), attempt(sock.send, b"back")
 
     def send(fd, confined):
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         deliver(near, far, b"hello")
         if confined:
             resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))
@@ -236,7 +232,7 @@ def test_a_relayed_program_can_send_a_file(host, blob):
             take(socket.socket(fileno=fd)).sendfile(file)
 
     def send(fd):
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         give(socket.socket(fileno=fd), far)
         far.close()
         return read_to_end(near)
@@ -251,7 +247,7 @@ def test_a_relayed_program_can_send_a_file(host, blob):
 
 def test_a_socket_can_be_peeked_at_and_passed_on(host):
     def run():
-        (near, far), (here, there) = pair(), socket.socketpair()
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         deliver(near, far, b"abcdefgh")
         heard = []
         for _ in range(4):
@@ -292,7 +288,7 @@ def test_a_listener_is_served_where_the_daemon_cannot_be_reached(host):
 @pytest.mark.parametrize("receiver", ["steps", "steps-static"])
 def test_the_last_holder_ends_the_stream(net, host, receiver):
     def run(program):
-        (near, far), (here, there) = pair(), socket.socketpair()
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         child = subprocess.Popen([program, "receive", "say=bye"], stdin=there)
         give(here, far)
         far.close()
@@ -316,7 +312,7 @@ def install_filter(fatal_call):
                                             ("memfd_create", ("EPROTO", b"hi"))])
 def test_a_sandbox_passes_sockets_if_its_filter_allows_that(host, call, expected):
     def run(number):
-        (near, far), (here, there) = pair(), socket.socketpair()
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         deliver(near, far, b"hi")
         install_filter(number)
         sent = attempt(give, here, far)

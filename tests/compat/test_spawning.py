@@ -10,32 +10,12 @@ import pytest
 
 from compat.scenarios import kit
 from compat.scenarios.kit import attempt, deliver, libc, read_to_end
-from harness import assert_upgraded, build_path, hear, tell
+from harness import assert_upgraded, hear, tell
 
 PORT = 7000
 AT_FDCWD, AT_SYMLINK_NOFOLLOW, AT_EMPTY_PATH, AT_EXECVE_CHECK = -100, 0x100, 0x1000, 0x10000
 F_SETSIG, F_GETSIG, SYS_PIDFD_GETFD = 10, 11, 438
 sets_own_mode = pytest.mark.unencrypted
-
-
-@pytest.fixture
-def host(net):
-    return net.host("host", daemon=True)
-
-
-@pytest.fixture
-def steps(net):
-    return str(net.share(build_path("tests/compat/steps")))
-
-
-@pytest.fixture
-def static(net):
-    return str(net.share(build_path("tests/compat/steps-static")))
-
-
-def pair():
-    kit.UPGRADED = True
-    return kit.pair()
 
 
 def strings(*words):
@@ -47,7 +27,7 @@ def strings(*words):
 @sets_own_mode
 def test_pidfd_getfd(host, call, encrypt, expected):
     def hold():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         deliver(near, far, b"one two", b" three")
         far.recv(4)
         tell((os.getpid(), far.fileno()))
@@ -68,7 +48,7 @@ def test_pidfd_getfd(host, call, encrypt, expected):
 @sets_own_mode
 def test_a_spawn_that_goes_round_the_library(host, steps, encrypt, expected):
     def run():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         deliver(near, far, b"one two")
         far.recv(4)
         os.dup2(far.fileno(), 9)
@@ -83,7 +63,7 @@ def test_a_spawn_that_goes_round_the_library(host, steps, encrypt, expected):
 
 def test_wordexp(host, static):
     def run():
-        near, far = pair()
+        near, far = kit.upgraded_pair()
         os.dup2(far.fileno(), 9)
         return libc("wordexp", f"$({static} say=hi >&9)".encode(), kit.buffer(64), 0), near.recv(9)
 
@@ -92,7 +72,7 @@ def test_wordexp(host, static):
 
 def test_pidfd_spawn_is_followed_or_is_not_there(host, steps):
     def run():
-        (near, far), actions, pidfd = pair(), kit.buffer(80), ctypes.c_int()
+        (near, far), actions, pidfd = kit.upgraded_pair(), kit.buffer(80), ctypes.c_int()
         libc("posix_spawn_file_actions_init", actions)
         libc("posix_spawn_file_actions_adddup2", actions, far, 1)
         error = libc("pidfd_spawn", ctypes.byref(pidfd), steps.encode(), actions, None,

@@ -129,6 +129,13 @@ def pair(options=(), blocking=True):
     return ends
 
 
+def upgraded_pair():
+    """For a test that has no run on plain TCP."""
+    global UPGRADED
+    UPGRADED = True
+    return pair()
+
+
 def tiny_pair(blocking=True):
     return pair([(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096),
                  (socket.SOL_SOCKET, socket.SO_RCVBUF, 4096),
