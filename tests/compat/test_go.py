@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from compat.scenarios.kit import attempt
 from harness import assert_ordinary, assert_upgraded, build, tell
 
 PORT = 7000
@@ -104,6 +105,7 @@ def test_a_connection_from_before_the_library_gets_a_relay(net, go):
     assert len(server.log.events("relay")) == 1
 
 
+@pytest.mark.unencrypted  # the next test has that case
 def test_but_not_one_that_the_program_is_watching(net, go):
     def run(path):
         with socket.create_server(("127.0.0.1", 0)) as listener, select.epoll() as epoll:
@@ -118,6 +120,39 @@ def test_but_not_one_that_the_program_is_watching(net, go):
     assert host.call(run, str(go("library")), wrapped=True) == (1, b"hello", "127.0.0.1")
     assert_upgraded(host, count=2)
     assert not host.log.events("relay")
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.unencrypted  # it sets its own mode
+def test_a_watched_connection_cannot_carry_plaintext_for_it(net, go, shared):
+    def serve(path):
+        with socket.create_server(("", PORT)) as listener, select.epoll() as epoll:
+            tell()
+            sock = listener.accept()[0]
+            if shared and os.fork():
+                os.wait()
+                sock.sendall(b"the parent's")
+                return
+            epoll.register(sock, select.EPOLLIN)
+            ctypes.CDLL(path).Greet(sock.fileno())
+            if shared:
+                os._exit(0)
+            assert epoll.poll(20)[0][1] & select.EPOLLHUP
+
+    def listen_to(address):
+        with socket.create_connection((address, PORT), timeout=20) as sock:
+            return attempt(sock.recv, 99)
+
+    client, server = net.pair()
+    env, capture = {"INSPACE_ENCRYPT": "require"}, client.capture()
+    job = server.spawn(serve, str(go("library")), wrapped=True, env=env)
+    job.hear()
+    heard = client.call(listen_to, server.ip(), wrapped=True, env=env)
+    job.result()
+
+    assert not capture.segments(lambda segment: b"from Go" in segment.data)
+    assert heard == (b"the parent's" if shared else "ECONNRESET")
+    assert server.log.events("accept", encrypted=True) and server.log.events("fault")
 
 
 @pytest.mark.parametrize("demand", [{}, *DEMANDS], ids=str)

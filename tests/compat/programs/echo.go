@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 )
 
 func check(err error) {
@@ -37,6 +38,11 @@ func Echo(fd C.int) {
 	file := os.NewFile(uintptr(fd), "connection")
 	echo(net.FileConn(file))
 	check(file.Close())
+}
+
+//export Greet
+func Greet(fd C.int) {
+	syscall.Write(int(fd), []byte("a greeting from Go"))
 }
 
 //export Dial
