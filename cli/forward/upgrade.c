@@ -16,6 +16,7 @@ union descriptor_space {
 
 /* One REQUEST_FORWARD. */
 struct flow {
+    struct upgrade *upgrade;
     struct watch channel;
     int upstream;
 };
@@ -88,43 +89,6 @@ static bool call(int session, struct control_request request, int socket, struct
     return sent;
 }
 
-static void on_flow_reply(void *owner)
-{
-    struct flow *flow = owner;
-    struct control_reply reply;
-    int client = receive_reply(flow->channel.fd, &reply);
-
-    if (reply.type == REPLY_ALIVE)
-        return;
-    if (client >= 0)
-        bridge_open(client, flow->upstream);
-    else
-        close_with_reset(flow->upstream);
-    watch_close(&flow->channel);
-    g_free(flow);
-}
-
-/* If this fails the SYN goes unanswered, and the client takes its Ordinary Connection. */
-static void start_flow(const struct upgrade *upgrade, uint32_t ticket)
-{
-    const struct control_request request = {
-        .type = REQUEST_FORWARD,
-        .peer = upgrade->target.endpoint,
-        .scope_id = upgrade->target.scope_id,
-        .ticket = ticket,
-    };
-    struct flow *flow = g_new(struct flow, 1);
-    union socket_address address;
-    socklen_t size;
-
-    flow->channel = (struct watch){.fd = -1, .ready = on_flow_reply, .owner = flow};
-    flow->upstream = socket_for(&upgrade->target, &address, &size);
-    if (flow->upstream >= 0 && call(upgrade->session, request, flow->upstream, &flow->channel))
-        return;
-    close_with_reset(flow->upstream);
-    g_free(flow);
-}
-
 static void set_lapse(struct upgrade *upgrade, enum reason lapse)
 {
     if (lapse != upgrade->lapse && lapse != REASON_NONE)
@@ -141,6 +105,46 @@ static void give_up(struct upgrade *upgrade, enum reason reason)
     upgrade->session = -1;
     setsockopt(upgrade->listener, SOL_SOCKET, SO_DETACH_FILTER, &(int){0}, sizeof(int));
     set_lapse(upgrade, reason);
+}
+
+static void on_flow_reply(void *owner)
+{
+    struct flow *flow = owner;
+    struct control_reply reply;
+    int client = receive_reply(flow->channel.fd, &reply);
+
+    if (reply.type == REPLY_ALIVE)
+        return;
+    if (client >= 0)
+        bridge_open(client, flow->upstream);
+    else
+        close_with_reset(flow->upstream);
+    if (reply.reason == REASON_HOST_RULES)
+        give_up(flow->upgrade, REASON_HOST_RULES);
+    watch_close(&flow->channel);
+    g_free(flow);
+}
+
+/* If this fails the SYN goes unanswered, and the client takes its Ordinary Connection. */
+static void start_flow(struct upgrade *upgrade, uint32_t ticket)
+{
+    const struct control_request request = {
+        .type = REQUEST_FORWARD,
+        .peer = upgrade->target.endpoint,
+        .scope_id = upgrade->target.scope_id,
+        .ticket = ticket,
+    };
+    struct flow *flow = g_new(struct flow, 1);
+    union socket_address address;
+    socklen_t size;
+
+    flow->upgrade = upgrade;
+    flow->channel = (struct watch){.fd = -1, .ready = on_flow_reply, .owner = flow};
+    flow->upstream = socket_for(&upgrade->target, &address, &size);
+    if (flow->upstream >= 0 && call(upgrade->session, request, flow->upstream, &flow->channel))
+        return;
+    close_with_reset(flow->upstream);
+    g_free(flow);
 }
 
 static void on_queue_reply(void *owner)
@@ -181,7 +185,11 @@ void upgrade_init(struct upgrade *upgrade, int listener, struct admin_server tar
 void upgrade_ask(struct upgrade *upgrade)
 {
     const struct control_request request = {
-        .type = REQUEST_LISTEN, .flags = REQUEST_FORWARDS, .backlog = -1};
+        .type = REQUEST_LISTEN,
+        .flags = REQUEST_FORWARDS,
+        .peer = upgrade->target.endpoint,
+        .backlog = -1,
+    };
 
     if (upgrade->replies.fd >= 0)
         return;

@@ -26,6 +26,13 @@ static bool load_config(struct daemon *daemon, GError **error)
     return true;
 }
 
+/* A forwarder's SYN has to be the daemon's, as it carries another's Outer options. */
+static bool may_forward(struct daemon *daemon, const struct call *call)
+{
+    return rules_ignore_sender(daemon->rules, call_credentials(call).pid,
+                               endpoint_is_v4(&call->request.peer));
+}
+
 static void on_call(void *context, struct call *call)
 {
     struct daemon *daemon = context;
@@ -35,15 +42,16 @@ static void on_call(void *context, struct call *call)
         clients_connect(daemon->clients, call);
         break;
     case REQUEST_LISTEN:
-        server_listen(daemon->server, call);
+        if (!(call->request.flags & REQUEST_FORWARDS) || may_forward(daemon, call))
+            server_listen(daemon->server, call);
+        else
+            call_decline(call, REASON_HOST_RULES);
         break;
     case REQUEST_PAUSE:
         server_pause(daemon->server, call);
         break;
     case REQUEST_FORWARD:
-        /* Its SYN has to be the daemon's, as it carries another's Outer options. */
-        if (rules_ignore_sender(daemon->rules, call_credentials(call).pid,
-                                endpoint_is_v4(&call->request.peer)))
+        if (may_forward(daemon, call))
             forward_begin(daemon->flows, call);
         else
             call_decline(call, REASON_HOST_RULES);

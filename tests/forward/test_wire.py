@@ -1,6 +1,7 @@
 """What crosses `inspace forward`, segment by segment, between two scripted peers (§2.3.3)."""
 
 import signal
+import time
 
 import pytest
 
@@ -128,6 +129,24 @@ def test_without_its_daemon_it_is_a_legacy_server_until_that_returns(row, how):
     near.expect("SYN/ACK", dport=2001)
 
     hosts.middle.start_daemon()
+    wait_until(lambda: '"listeners":1' in hosts.middle.inspace("status", "--json").text, "service")
+    near.syn(*hosts.address, SMALLEST, sport=2002)
+    far.expect("SYN-U")
+
+
+def test_under_a_rule_about_users_it_says_so_and_leaves_syn_us_to_the_kernel(row):
+    hosts = row(ends_have_daemons=False)
+    near, far = hosts.client.raw_peer(), hosts.target.raw_peer()
+    hosts.middle.nft("table inet users { chain out { type filter hook output priority 0; "
+                     "meta skuid 1234 drop; }; }")
+    near.syn(*hosts.address, SMALLEST, sport=2000)
+    wait_until(lambda: "rules" in hosts.forwarder.error_text, "the warning")
+    time.sleep(1.5)  # it asks the daemon again
+    near.syn(*hosts.address, SMALLEST, sport=2001)
+    near.expect("SYN/ACK", dport=2001)
+    assert not far.segments(kind="SYN-U")
+
+    hosts.middle.nft("delete table inet users")
     wait_until(lambda: '"listeners":1' in hosts.middle.inspace("status", "--json").text, "service")
     near.syn(*hosts.address, SMALLEST, sport=2002)
     far.expect("SYN-U")
