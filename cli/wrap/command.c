@@ -47,6 +47,18 @@ bool command_may_run_plain(const char *cause, GStrv environment)
     return report_shut_out(cause, "cannot", environment);
 }
 
+bool command_may_go_unchecked(const char *cause, GStrv environment)
+{
+    const struct settings *settings = environment_settings(environment);
+    bool allowed = flags_force || !must_encrypt(settings);
+
+    if (settings_forbid_fallback(settings))
+        cli_warn("%s: %s, so it is not known whether the library can take effect in it%s",
+                 allowed ? "warning" : "refused", cause,
+                 allowed ? "" : "\nIf `inspace doctor PROGRAM` passes where it runs, use --force.");
+    return allowed;
+}
+
 static bool admit_program(const struct program *program, GStrv *environment)
 {
     if (program->needs_asan)

@@ -18,5 +18,8 @@ bool command_admit(const char *command, GStrv *environment);
 /* Reports that the library cannot be in a program. False if `environment` does not allow that. */
 bool command_may_run_plain(const char *cause, GStrv environment);
 
+/* Likewise, for a program that is out of our sight. */
+bool command_may_go_unchecked(const char *cause, GStrv environment);
+
 /* Becomes `argv`, or says why not and returns the status that a shell would. */
 int command_exec(char **argv, char **environment);

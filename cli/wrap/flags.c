@@ -34,7 +34,7 @@ gboolean flags_force;
 static const GOptionEntry force_entry = {
     .long_name = "force",
     .arg_data = &flags_force,
-    .description = "Encrypt a program that makes its own system calls",
+    .description = "Encrypt a program that makes its own system calls, or cannot be checked",
 };
 
 static void set_checked(const struct verb *verb, GStrv *environment, enum setting_id id,

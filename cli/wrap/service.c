@@ -79,6 +79,8 @@ static bool admit(const struct service *service, GStrv *environment)
     bool admitted =
         command_admit(g_strv_length(around_path) > 1 ? around_path[1] : NULL, environment);
 
+    if (has(service, "LoadState", ""))
+        admitted &= command_may_go_unchecked("systemd cannot show the unit", *environment);
     if (has(service, "LoadState", "masked"))
         cli_warn("warning: %s is masked, so it cannot start", service->name);
     if (!service->for_user && has(service, "DefaultDependencies", "no"))
@@ -150,8 +152,13 @@ static int change_sockets(const struct service *service, bool enabling)
             !g_regex_match_simple(":[0-9]+\\S* \\(Stream\\)", listens, G_REGEX_RAW, 0))
             continue;
         status = manager_set_drop_in(path, enabling ? text : NULL);
-        if (status == STATUS_OK && enabling && !cli_options.json)
+        if (status != STATUS_OK || cli_options.json)
+            continue;
+        if (enabling)
             printf("Wrote %s, so that the service starts with its socket\n", path);
+        else
+            printf("If encryption was required, restart %s too, or it goes on refusing clients\n",
+                   *unit);
     }
     return status;
 }

@@ -118,8 +118,15 @@ static GStrv inherited_settings(void)
     return settings;
 }
 
-/* Later options win: the caller's over what is inherited, and our flags and LD_PRELOAD over both.
- */
+static bool admit(struct unit_options *unit, const char *program)
+{
+    if (unit->is_remote)
+        return command_may_go_unchecked("the unit runs on another machine", unit->environment);
+    return command_admit(program, &unit->environment) &&
+           unit_admit("the unit", unit->properties, unit->environment);
+}
+
+/* Later options win: the caller's over the inherited, and our flags and LD_PRELOAD over both. */
 static int launch(struct unit_options *unit, char **options, GStrv *settings, char **program)
 {
     g_autoptr(GPtrArray) command = g_ptr_array_new_with_free_func(g_free);
@@ -130,8 +137,7 @@ static int launch(struct unit_options *unit, char **options, GStrv *settings, ch
     environment_merge(&unit->environment, *settings);
     if (!environment_add_library(&unit->environment))
         return STATUS_FAILED;
-    if (!unit->is_remote && !(command_admit(program[0], &unit->environment) &&
-                              unit_admit("the unit", unit->properties, unit->environment)))
+    if (!admit(unit, program[0]))
         return STATUS_CANNOT_EXECUTE;
     environment_copy_ours(settings, unit->environment);
 

@@ -6,6 +6,8 @@
 #include "cli/wrap/environment.h"
 #include "ipc/control.h"
 
+#include <glob.h>
+
 struct unit {
     GHashTable *properties;
     GStrv environment;
@@ -104,21 +106,46 @@ static bool unsets_ours(const struct unit *unit, const char *property)
     return false;
 }
 
-static bool replaces_preload(const struct unit *unit, const char *property)
+/* Such a file wins over our Environment= lines. */
+static bool file_overrides(const struct unit *unit, const char *text)
 {
-    g_auto(GStrv) paths = words_of(unit, property);
+    g_autoptr(GRegex) assignment =
+        g_regex_new("^\\s*(LD_PRELOAD|INSPACE_\\w+)[ \\t]*=[ \\t]*([\"']?)(.*?)\\2[ \\t\\r]*$",
+                    G_REGEX_RAW | G_REGEX_MULTILINE, 0, NULL);
+    g_autoptr(GMatchInfo) match = NULL;
 
-    for (char **path = paths; *path; path++) {
-        const char *file = *path + (**path == '-');
-        g_autofree char *text = NULL;
+    for (g_regex_match(assignment, text, 0, &match); g_match_info_matches(match);
+         g_match_info_next(match, NULL)) {
+        g_autofree char *name = g_match_info_fetch(match, 1);
+        g_autofree char *value = g_match_info_fetch(match, 3);
+        const char *ours = g_environ_getenv(unit->environment, name);
 
-        if (g_file_test(file, G_FILE_TEST_IS_REGULAR) &&
-            g_file_get_contents(file, &text, NULL, NULL) &&
-            g_regex_match_simple("^\\s*LD_PRELOAD\\s*=(?!.*" HOST_LIBRARY ")", text,
-                                 G_REGEX_RAW | G_REGEX_MULTILINE, 0))
+        if (g_str_equal(name, "LD_PRELOAD") ? !strstr(value, HOST_LIBRARY)
+                                            : ours && !g_str_equal(ours, value))
             return true;
     }
     return false;
+}
+
+static bool replaces_ours(const struct unit *unit, const char *property)
+{
+    g_auto(GStrv) patterns = words_of(unit, property);
+    bool replaces = false;
+
+    for (char **pattern = patterns; *pattern; pattern++) {
+        glob_t files = {0};
+
+        glob(*pattern + (**pattern == '-'), 0, NULL, &files);
+        for (size_t i = 0; i < files.gl_pathc; i++) {
+            g_autofree char *text = NULL;
+
+            replaces |= g_file_test(files.gl_pathv[i], G_FILE_TEST_IS_REGULAR) &&
+                        g_file_get_contents(files.gl_pathv[i], &text, NULL, NULL) &&
+                        file_overrides(unit, text);
+        }
+        globfree(&files);
+    }
+    return replaces;
 }
 
 static bool is_yes(const struct unit *unit, const char *property)
@@ -145,7 +172,7 @@ static const struct obstacle {
     {"TemporaryFileSystem", hides_library, true, "hides " HOST_LIBRARY},
     {"NoExecPaths", forbids_mapping, true, "covers " HOST_LIBRARY ", and ExecPaths= does not"},
     {"UnsetEnvironment", unsets_ours, true, "removes LD_PRELOAD or a setting"},
-    {"EnvironmentFile", replaces_preload, true, "replaces LD_PRELOAD"},
+    {"EnvironmentFile", replaces_ours, true, "replaces LD_PRELOAD or a setting"},
     {"RootDirectory", hides_socket, false, "lacks the daemon's socket"},
     {"RootImage", hides_socket, false, "lacks the daemon's socket"},
     {"InaccessiblePaths", hides_socket, false, "hides the daemon's socket"},

@@ -252,6 +252,29 @@ def test_service_names_each_setting_that_defeats_it(machine):
     assert "masked" in machine.sh("systemctl mask -q nginx; inspace service enable nginx").stderr
 
 
+def test_service_sees_an_environment_file_lower_its_settings(machine):
+    machine.write("/etc/systemd/system/odd.service",
+                  "[Service]\nExecStart=true\nEnvironmentFile=-/etc/mine.*")
+    machine.sh("systemctl daemon-reload")
+    for line, refused in [("INSPACE_ENCRYPT=try", True), (" INSPACE_PEERS = ", True),
+                          ('INSPACE_ENCRYPT="trusted"', False), ("#INSPACE_PEERS=all", False),
+                          ("INSPACE_LOG=stderr", False)]:
+        machine.write("/etc/mine.env", f"OTHER=1\n{line}\n")
+        result = machine.sh("inspace service enable --encrypt trusted --peers db odd", check=False)
+        assert result.returncode == refused == ("EnvironmentFile=" in result.stderr), line
+
+
+def test_a_unit_that_cannot_be_judged_is_encrypted_only_by_force(machine):
+    for command, user in [
+        ("env -u XDG_RUNTIME_DIR inspace service enable --user {} web", "member"),
+        ("inspace systemd-run {} --machine=.host -- /bin/true", None),
+    ]:
+        refusal = machine.sh(command.format("--peers db"), user, check=False)
+        assert refusal.returncode != 0 and "--force" in refusal.stderr, command
+        for flags in "--peers db --force", "--require":
+            assert "warning" in machine.sh(command.format(flags), user).stderr
+
+
 def test_service_resolves_an_alias_and_makes_no_ordering_cycle(machine):
     machine.write("/etc/systemd/system/early.service", """
         [Unit]
@@ -278,7 +301,8 @@ def test_a_socket_activated_service_starts_with_its_socket(machine):
     machine.sh("systemctl start web.socket; inspace service enable web; "
                "systemctl restart web.socket")
     eventually(lambda: machine.succeeds("inspace probe 127.0.0.1:82"), "an upgraded listener")
-    machine.sh("inspace service disable web; test ! -e /etc/systemd/system/web.socket.d")
+    assert "restart web.socket" in machine.sh("inspace service disable web").stdout
+    machine.sh("test ! -e /etc/systemd/system/web.socket.d")
 
     assert "Accept=yes" in machine.sh("inspace service enable each@").stderr
     assert not machine.succeeds("inspace service enable --encrypt require each@")
