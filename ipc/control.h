@@ -22,6 +22,7 @@
 #include "proto/stream_start.h"
 
 #define CONTROL_DEFAULT_SOCKET "/run/inspace/inspaced.sock"
+#define CONTROL_BOUND_SUFFIX "~" /* it is bound with this, and renamed when it is ready */
 
 enum {
     CONTROL_VERSION = 1,

@@ -5,6 +5,8 @@
  */
 #include "cli/wrap/heirs.h"
 
+#include "ipc/control.h"
+
 #include <glib.h>
 #include <stdint.h>
 
@@ -93,7 +95,7 @@ static enum kinship survey(const struct heirs *heirs, GHashTable *seen)
 bool heirs_remain(const struct heirs *heirs)
 {
     g_autoptr(GHashTable) seen = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
-    g_autofree char *line_end = g_strconcat(heirs->socket_path, "\n", NULL);
+    g_autofree char *line_end = g_strconcat(heirs->socket_path, CONTROL_BOUND_SUFFIX "\n", NULL);
     enum kinship found;
 
     /* The daemon's end of each session is listed under the same path as its listener. */

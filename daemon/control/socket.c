@@ -11,7 +11,6 @@
 #include <unistd.h>
 
 #define GROUP "inspace"
-#define HIDDEN_SUFFIX "~"
 
 enum {
     ACCEPT_BATCH = 16,
@@ -89,7 +88,7 @@ static bool grant_access(const char *path, GError **error)
 static bool bind_hidden(struct control_socket *control, GError **error)
 {
     const char *path = control->path;
-    g_autofree char *hidden = g_strconcat(path, HIDDEN_SUFFIX, NULL);
+    g_autofree char *hidden = g_strconcat(path, CONTROL_BOUND_SUFFIX, NULL);
     g_autofree char *directory = g_path_get_dirname(path);
     struct sockaddr_un address = address_of(hidden);
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -226,6 +227,21 @@ def test_a_private_daemon_serves_what_the_command_leaves_running(net, scratch):
     (server.directory / "go").write_text("")
     server.wait_listening(80)
     assert client.inspace("run", "socat", "-u", f"TCP:{server.endpoint(80)}", "-").text == "late\n"
+    assert_upgraded(client, server, count=1)
+    wait_until(lambda: not any(scratch.iterdir()), "the private daemon to go")
+
+
+def test_a_private_daemon_serves_a_listener_that_has_lost_every_mark(net, scratch):
+    client, server = net.pair(daemons=False)
+    client.start_daemon()
+    server.inspace("run", "prlimit", "--locks=unlimited", "perl", "-MIO::Socket", "-e", """
+        $0 = "x";
+        my $listener = IO::Socket::INET->new(Listen => 1, LocalPort => 80);
+        exit if fork;
+        close STDOUT; close STDERR; alarm 60;
+        print {$listener->accept} "late";""", env={"TMPDIR": scratch})
+    time.sleep(1.5)  # for the daemon's keeper to look
+    assert client.inspace("run", "socat", "-u", f"TCP:{server.endpoint(80)}", "-").text == "late"
     assert_upgraded(client, server, count=1)
     wait_until(lambda: not any(scratch.iterdir()), "the private daemon to go")
 
