@@ -7,6 +7,7 @@
 
 enum {
     USERS_CACHED = 16,
+    PASSWD_SIZE_MAX = 16384,
     USER_LIFE_US = 10 * G_USEC_PER_SEC,
 };
 
@@ -21,14 +22,20 @@ static const char *user_name(uid_t uid)
     gint64 now = g_get_monotonic_time();
 
     user = &users[uid % USERS_CACHED];
-    if (user->uid != uid || now >= user->expiry) {
-        const struct passwd *entry = getpwuid(uid);
-        bool fits = entry && strlen(entry->pw_name) <= USER_NAME_MAX;
+    if (user->uid == uid && now < user->expiry)
+        return user->name;
 
-        user->uid = uid;
-        user->expiry = now + USER_LIFE_US;
-        g_strlcpy(user->name, fits ? entry->pw_name : "", sizeof user->name);
-    }
+    struct passwd fields, *entry;
+    char text[PASSWD_SIZE_MAX];
+
+    /* A name service that is down has not said that the name is gone. */
+    if (getpwuid_r(uid, &fields, text, sizeof text, &entry) != 0)
+        return user->uid == uid ? user->name : "";
+
+    bool fits = entry && strlen(entry->pw_name) <= USER_NAME_MAX;
+    user->uid = uid;
+    user->expiry = now + USER_LIFE_US;
+    g_strlcpy(user->name, fits ? entry->pw_name : "", sizeof user->name);
     return user->name;
 }
 
