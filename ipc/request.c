@@ -49,7 +49,7 @@ bool encryption_terms_decode(struct bytes part, struct encryption_terms *out)
            (!out->peers || (part.data[part.size - 1] == '\0' && !peer_names_check(out->peers)));
 }
 
-static bool networks_contain(struct bytes list, const struct endpoint *peer)
+static bool list_contains(struct bytes list, const struct endpoint *peer)
 {
     struct network network;
 
@@ -62,8 +62,8 @@ static bool networks_contain(struct bytes list, const struct endpoint *peer)
 enum inspace_encrypt encryption_level_for(const struct encryption_terms *terms,
                                           const struct endpoint *peer)
 {
-    bool exempt = networks_contain(terms->except, peer) ||
-                  (terms->only.size > 0 && !networks_contain(terms->only, peer));
+    bool exempt = list_contains(terms->except, peer) ||
+                  (terms->only.size > 0 && !list_contains(terms->only, peer));
 
     return exempt && terms->level > INSPACE_ENCRYPT_TRY ? INSPACE_ENCRYPT_TRY : terms->level;
 }

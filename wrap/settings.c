@@ -278,7 +278,7 @@ const char *settings_parse(struct settings *settings, enum setting_id id, const 
     }
 }
 
-static bool networks_contain(const struct networks *networks, const struct endpoint *peer)
+bool networks_contain(const struct networks *networks, const struct endpoint *peer)
 {
     for (size_t i = 0; i < networks->count; i++)
         if (network_contains(&networks->items[i], peer))

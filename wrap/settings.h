@@ -67,6 +67,8 @@ extern const struct setting settings_table[SETTING_COUNT];
  */
 const char *settings_parse(struct settings *settings, enum setting_id id, const char *text);
 
+bool networks_contain(const struct networks *networks, const struct endpoint *peer);
+
 /* Whether INSPACE_ONLY and INSPACE_EXCEPT let us try `peer`. */
 bool settings_admit(const struct settings *settings, const struct endpoint *peer);
 

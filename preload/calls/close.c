@@ -22,7 +22,7 @@ void sock_closing(struct sock *sock, int fd)
 /* The program is about to close `fd`. */
 static void prepare_to_close(int fd)
 {
-    struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+    struct sock *sock = sock_hold_if_intercepted(fd);
 
     if (sock) {
         if (sock->object.descriptors == 1)

@@ -197,7 +197,8 @@ static ssize_t send_any(struct sending *call)
 
     if (!phase_is_pending(sock_catch_up(sock)))
         return send_after_handshake(call);
-    if (!call->file && call->options.size == 0 && !(call->flags & MSG_OOB))
+    if (!call->file && call->options.size == 0 && !(call->flags & MSG_OOB) &&
+        !span_is_null(call->from, call->size))
         call->done = handshake_release(sock, &call->from, call->size);
     if (process_is_exiting())
         handshake_finish(sock, call->fd);

@@ -1,3 +1,4 @@
+#include "preload/base/process.h"
 #include "preload/calls/io.h"
 #include "preload/calls/sockopt.h"
 #include "preload/entry/entry.h"
@@ -45,7 +46,7 @@ EXPORT int socket(int family, int type, int protocol)
                (type & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)) == SOCK_STREAM &&
                (protocol == 0 || protocol == IPPROTO_TCP || protocol == IPPROTO_MPTCP);
 
-    if (fd < 0)
+    if (fd < 0 || ((tcp || table_get(fd)) && process_is_vfork_child()))
         return fd;
     descriptor_forget(fd);
     if (family == AF_UNIX)
@@ -62,7 +63,7 @@ EXPORT int socketpair(int family, int type, int protocol, int ends[2])
 {
     int result = REAL(socketpair)(family, type, protocol, ends);
 
-    if (result == 0) {
+    if (result == 0 && !process_is_vfork_child()) {
         descriptor_forget(ends[0]);
         descriptor_forget(ends[1]);
         channel_announce(ends[0]);

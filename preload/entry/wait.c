@@ -1,3 +1,4 @@
+#include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/entry/entry.h"
 #include "preload/entry/flags.h"
@@ -73,7 +74,7 @@ EXPORT int pselect(int count, fd_set *readable, fd_set *writable, fd_set *urgent
 
 static int created(int fd)
 {
-    if (fd >= 0)
+    if (fd >= 0 && !process_is_vfork_child())
         epoll_created(fd);
     return fd;
 }

@@ -124,7 +124,7 @@ EXPORT int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags)
     bool ours = messages && (table_intercepts(fd) || (flags & MSG_FASTOPEN));
 
     for (unsigned i = 0; messages && i < count && i < IOV_MAX && !ours; i++)
-        ours = rights_hold_ours(messages[i].msg_hdr);
+        ours = rights_are_in(messages[i].msg_hdr);
     return OR_PASS(ours && count > 0 ? transmit_many(fd, messages, count, flags) : PASS,
                    REAL(sendmmsg)(fd, messages, count, flags));
 }

@@ -239,6 +239,14 @@ static int try_both(const struct accepting *call)
     return result;
 }
 
+/* If it listens, that was done behind our back, and so without a gate. */
+static int accept_unheard_of(const struct sock *sock, int fd)
+{
+    if (socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 0)
+        return -EINVAL;
+    return choices_require_encryption(&sock->shared->choices) ? -EPROTONOSUPPORT : PASS;
+}
+
 int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen_t *size, int flags)
 {
     struct accepting call = {sock, fd, address, size, flags, sock->shared->flags.nonblocking};
@@ -247,7 +255,7 @@ int listener_accept(struct sock *sock, int fd, struct sockaddr *address, socklen
     if (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC))
         return -EINVAL;
     if (sock_catch_up(sock) != PHASE_LISTENING)
-        return socket_get(fd, SOL_SOCKET, SO_ACCEPTCONN) == 0 ? -EINVAL : PASS;
+        return accept_unheard_of(sock, fd);
     if (private_fd(&sock->companion) < 0 && listener_stays_legacy(sock) &&
         listener_level(sock) <= INSPACE_ENCRYPT_TRY)
         return accept_ordinary(&call);

@@ -22,7 +22,7 @@ static void log_refused(const struct reply *reply)
 /* On a blocking listener, whoever has peeked at a notice must be the one to take it. */
 int accept_queue_read(struct sock *listener, struct reply *out, int flags)
 {
-    bool locks = listener->shared->choices.encrypt && !listener->shared->flags.nonblocking;
+    bool locks = !listener->shared->flags.nonblocking;
     int result;
 
     if (locks)

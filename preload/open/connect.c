@@ -90,6 +90,15 @@ static int leave_or_refuse(struct sock *sock, enum reason reason)
                                                            : leave_to_kernel(sock, reason);
 }
 
+/* It is no fault of the socket's, which may be connected to a better one. */
+static int leave_or_refuse_address(struct sock *sock)
+{
+    if (!choices_forbid_fallback(&sock->shared->choices))
+        return leave_to_kernel(sock, REASON_UNSUPPORTED_SOCKET);
+    log_outcome("connect", sock->shared, REASON_UNSUPPORTED_SOCKET, EPROTONOSUPPORT);
+    return -EPROTONOSUPPORT;
+}
+
 /* Returns 0 if the daemon now has the call. */
 static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t size,
                  bool fast_open)
@@ -100,7 +109,7 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
 
     ends_set_peer(sock, peer);
     if (!understood || to->sa_family != shared->status.family)
-        return leave_or_refuse(sock, REASON_UNSUPPORTED_SOCKET);
+        return leave_or_refuse_address(sock);
 
     enum reason reason = reason_by_choice(shared);
     if (reason)

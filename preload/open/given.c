@@ -20,12 +20,13 @@ struct endpoint given_peer(int fd)
 /* Who dialled is not known. So either end's port may be the one in a list, and is enough there. */
 static bool is_exempt(struct endpoint peer, uint16_t local_port)
 {
-    bool as_server = settings_admit(&settings, &peer);
+    struct endpoint as_client = peer;
 
-    peer.port = local_port;
-    bool as_client = settings_admit(&settings, &peer);
+    as_client.port = local_port;
     return !settings_malformed &&
-           (settings.only.count > 0 ? !as_server && !as_client : !as_server || !as_client);
+           (networks_contain(&settings.except, &peer) ||
+            networks_contain(&settings.except, &as_client) ||
+            (!settings_admit(&settings, &peer) && !settings_admit(&settings, &as_client)));
 }
 
 bool given_may_be_plain(int fd)

@@ -6,8 +6,7 @@
 
 #include "preload/state/sock.h"
 
-/* Whether `fd` has no peer that it must encrypt with. One that is connecting or has ended counts.
- */
+/* Whether `fd` has no peer that it must encrypt with: present, past or being dialled. */
 bool given_may_be_plain(int fd);
 
 /* Whether it is connected to a peer that INSPACE_ONLY or INSPACE_EXCEPT exempts. */

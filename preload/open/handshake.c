@@ -378,7 +378,7 @@ static bool end_calls(void (*end)(struct sock *sock, int fd), unsigned most)
     unsigned ended = 0;
 
     for (int fd = table_next(0); fd >= 0 && ended < most; fd = table_next(fd + 1)) {
-        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+        struct sock *sock = sock_hold_if_intercepted(fd);
 
         if (!sock)
             continue;

@@ -154,7 +154,7 @@ static void ask_all(struct polling *polling)
         polling->asked[i] = polling->program[i];
     for (nfds_t i = 0; i < polling->count; i++) {
         int fd = polling->program[i].fd;
-        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+        struct sock *sock = sock_hold_if_intercepted(fd);
 
         polling->questions[i] = (struct question){0};
         if (sock) {

@@ -100,7 +100,7 @@ static int execute(const struct program *program, char **arguments)
     char **end = environ;
 
     for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
-        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+        struct sock *sock = sock_hold_if_intercepted(fd);
 
         if (sock) {
             hand_over(sock, fd);

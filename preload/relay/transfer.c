@@ -44,7 +44,7 @@ struct sock *transfer_receive(int channel, int flags, int *fd, int *extra)
         kernel(close, *extra);
     } else {
         if (size == sizeof slot + sizeof keys)
-            encryption_import(sock, *fd, &keys);
+            encryption_import(sock, &keys);
         /* What was only peeked at may be taken again. */
         if (flags & MSG_PEEK) {
             sock_expect_holder(sock);

@@ -4,6 +4,7 @@
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/state/choices.h"
+#include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/ends.h"
 #include "preload/state/move.h"
@@ -46,8 +47,7 @@ int passed_fd(struct passed_file file)
 
 static size_t entry_offset(size_t index)
 {
-    return sizeof(struct exec_list_file) + sizeof(struct exec_list_program) +
-           index * sizeof(struct exec_list_entry);
+    return sizeof(struct exec_list_head) + index * sizeof(struct exec_list_entry);
 }
 
 static void write_at(struct exec_list *list, const void *data, size_t size, size_t offset)
@@ -169,7 +169,7 @@ static void name_program(struct exec_list *list, const struct program *program)
     }
     write_at(list, program->path, strnlen(program->path, PATH_MAX - 1),
              offsetof(struct exec_list_file, program));
-    write_at(list, &named, sizeof named, sizeof(struct exec_list_file));
+    write_at(list, &named, sizeof named, offsetof(struct exec_list_head, named));
 }
 
 int exec_list_seal(struct exec_list *list, const struct program *program)
@@ -177,6 +177,7 @@ int exec_list_seal(struct exec_list *list, const struct program *program)
     if (list->error)
         return list->error;
     write_at(list, &(uint64_t){EXEC_LIST_MAGIC}, sizeof(uint64_t), 0);
+    write_at(list, settings.peers, strlen(settings.peers), offsetof(struct exec_list_head, peers));
     if (program)
         name_program(list, program);
     return list->error ? list->error : (int)kernel(fcntl, list->fd, F_ADD_SEALS, EXEC_LIST_SEALS);

@@ -12,6 +12,7 @@
 #include "preload/share/program.h"
 #include "preload/state/keys.h"
 #include "preload/state/sock.h"
+#include "wrap/settings.h"
 
 #include <fcntl.h>
 #include <limits.h>
@@ -43,12 +44,19 @@ struct exec_list_file {
     char program[PATH_MAX]; /* for the relay to execute */
 };
 
-/* The rest of the program's name, and then the entries. The first layout lacks this. */
+/* The rest of the program's name. */
 struct exec_list_program {
     int32_t directory;
     int32_t flags;
     uint32_t is_named;
     uint32_t closes_directory;
+};
+
+/* The entries follow. In the first layout they follow `file`. */
+struct exec_list_head {
+    struct exec_list_file file;
+    struct exec_list_program named;
+    char peers[SETTINGS_PEERS_SIZE]; /* that a connect under way was held to */
 };
 
 struct exec_list {

@@ -39,6 +39,7 @@ struct reading {
     size_t count;
     size_t next;         /* entries and descriptors tend to come in the same order */
     struct sock **socks; /* for each entry */
+    bool has_our_peers;  /* the old program trusted no name that this one does not */
 };
 
 static char program_path[PATH_MAX];
@@ -64,8 +65,7 @@ static enum phase phase_of(int fd)
                                 : PHASE_ORDINARY;
 }
 
-/* Other holders may have other terms, so only this process loses it. */
-static void refuse(int fd)
+void inherit_refuse(int fd)
 {
     struct shared_socket shared = {.ends = {.local = socket_local(fd), .peer = given_peer(fd)}};
 
@@ -86,7 +86,7 @@ bool inherit_socket(struct sock *sock, int fd, int companion)
     if (sock->object.fd < 0)
         return false;
     if (!given_meets_level(sock, fd)) {
-        refuse(fd);
+        inherit_refuse(fd);
         return false;
     }
     if (sock_catch_up(sock) == PHASE_LISTENING)
@@ -125,10 +125,12 @@ static struct sock *revive(const struct reading *reading, size_t index, int fd)
             key_copy(entry.keys.octets[use], whole[index].keys.octets[use]);
             entry.keys.rekeys[use] = whole[index].keys.rekeys[use];
         }
-        encryption_import(sock, fd, &entry.keys);
+        encryption_import(sock, &entry.keys);
     }
     private_open(&sock->request, OBJECT_PRIVATE, private_copy(entry.request));
-    if (inherit_socket(sock, fd, private_copy(entry.companion)))
+    if (phase_is_pending(sock_phase(sock)) && !reading->has_our_peers)
+        inherit_refuse(fd);
+    else if (inherit_socket(sock, fd, private_copy(entry.companion)))
         return sock;
     sock_release(sock);
     return NULL;
@@ -190,8 +192,8 @@ static bool is_exec_list(int fd, size_t *size)
         return false;
     kernel(pread64, fd, &magic, sizeof magic, 0);
     *size = (size_t)status.st_size;
-    return (magic == EXEC_LIST_MAGIC || magic == EXEC_LIST_MAGIC_1) &&
-           *size > sizeof(struct exec_list_file) + sizeof(struct exec_list_program);
+    return (magic == EXEC_LIST_MAGIC && *size > sizeof(struct exec_list_head)) ||
+           (magic == EXEC_LIST_MAGIC_1 && *size > sizeof(struct exec_list_file));
 }
 
 static void read_program(const struct exec_list_file *file, struct exec_list_program named)
@@ -206,15 +208,19 @@ static void read_program(const struct exec_list_file *file, struct exec_list_pro
 
 static struct reading begin_reading(const struct exec_list_file *file, size_t size)
 {
-    const struct exec_list_program *named = (const struct exec_list_program *)(file + 1);
-    struct reading reading = {(const char *)(named + 1), sizeof(struct exec_list_entry), 0, 0,
-                              NULL};
+    const struct exec_list_head *head = (const struct exec_list_head *)file;
+    struct reading reading = {
+        .entries = (const char *)(head + 1),
+        .entry_size = sizeof(struct exec_list_entry),
+        .has_our_peers = !settings.peers[0],
+    };
 
     if (file->magic == EXEC_LIST_MAGIC) {
-        read_program(file, *named);
+        read_program(file, head->named);
+        reading.has_our_peers |= strncmp(head->peers, settings.peers, sizeof head->peers) == 0;
     } else {
         read_program(file, (struct exec_list_program){AT_FDCWD, 0, file->program[0] != 0, false});
-        reading.entries = (const char *)named;
+        reading.entries = (const char *)(file + 1);
         reading.entry_size = offsetof(struct exec_list_entry, mailbox);
     }
     reading.count = (size_t)((const char *)file + size - reading.entries) / reading.entry_size;
@@ -277,7 +283,7 @@ void inherit_unannounced(int fd, pid_t holder, bool expected)
         return;
     if (!is_tcp(fd)) {
         if (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_MPTCP && !given_may_be_plain(fd))
-            refuse(fd);
+            inherit_refuse(fd);
         /* The relay is about to be a program without the library. */
         else if (!program.path)
             channel_announce(fd);
@@ -288,7 +294,7 @@ void inherit_unannounced(int fd, pid_t holder, bool expected)
         if (given_may_be_plain(fd))
             inherit_plain(fd, expected);
         else
-            refuse(fd);
+            inherit_refuse(fd);
         return;
     }
     if (stray_duplicate(fd))

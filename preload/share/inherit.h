@@ -18,3 +18,6 @@ bool inherit_socket(struct sock *sock, int fd, int companion);
  * served once this process waits on it, or at once if it is `expected` to.
  */
 void inherit_unannounced(int fd, pid_t holder, bool expected);
+
+/* For one that falls short of this process's level. Its other holders keep it. */
+void inherit_refuse(int fd);

@@ -162,7 +162,7 @@ bool launch_prepare_sockets(void)
     bool any = false;
 
     for (int fd = table_next(0); fd >= 0; fd = table_next(fd + 1)) {
-        struct sock *sock = table_intercepts(fd) ? sock_hold(fd) : NULL;
+        struct sock *sock = sock_hold_if_intercepted(fd);
 
         if (!sock)
             continue;

@@ -18,6 +18,7 @@
 
 /* The start of the abstract address of the relay's end. */
 #define NAME "\0inspace-relay:"
+#define NAME_IF_ENCRYPTED NAME "encrypted:"
 
 enum {
     STACK_SIZE = 112 * 1024,
@@ -25,6 +26,8 @@ enum {
 };
 
 static const struct bytes name = {(const uint8_t *)NAME, sizeof NAME - 1};
+static const struct bytes name_if_encrypted = {(const uint8_t *)NAME_IF_ENCRYPTED,
+                                               sizeof NAME_IF_ENCRYPTED - 1};
 
 struct starting {
     const char *path; /* or NULL, to fork */
@@ -91,7 +94,7 @@ int proxy_make(struct sock *sock, int fd, const char *cause)
 
     if (result < 0)
         return result;
-    result = peer_name_take(ends[0], name);
+    result = peer_name_take(ends[0], sock->shared->encrypted ? name_if_encrypted : name);
     if (result == 0)
         result = transfer_send(ends[1], sock, fd, ends[1]);
     if (result == 0)
@@ -109,7 +112,12 @@ int proxy_make(struct sock *sock, int fd, const char *cause)
 
 bool is_proxy(int fd)
 {
-    return peer_name_begins(fd, name);
+    return peer_name_begins(fd, name) || proxy_is_encrypted(fd);
+}
+
+bool proxy_is_encrypted(int fd)
+{
+    return peer_name_begins(fd, name_if_encrypted);
 }
 
 static bool send_descriptor(int to, int fd)

@@ -16,6 +16,7 @@
 int proxy_make(struct sock *sock, int fd, const char *cause);
 
 bool is_proxy(int fd);
+bool proxy_is_encrypted(int fd); /* by its maker's word */
 
 /* As transfer_receive. */
 struct sock *proxy_claim(int proxy, int *fd, int *extra);

@@ -4,6 +4,7 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
+#include "preload/open/given.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/share/channel.h"
@@ -12,6 +13,7 @@
 #include "preload/share/proxy.h"
 #include "preload/share/sandbox.h"
 #include "preload/state/choices.h"
+#include "preload/state/config.h"
 #include "preload/state/descriptor.h"
 #include "preload/state/log.h"
 #include "preload/state/move.h"
@@ -70,7 +72,14 @@ bool sock_hand_over(struct sock *sock, int fd)
     return true;
 }
 
-bool rights_hold_ours(struct msghdr message)
+bool rights_are_in(struct msghdr message)
+{
+    struct cursor cursor = cursor_begin(&message);
+
+    return cursor_next(&cursor);
+}
+
+static bool rights_hold_ours(struct msghdr message)
 {
     struct cursor cursor = cursor_begin(&message);
 
@@ -174,7 +183,7 @@ static int pack_all(int channel, struct msghdr *message)
     struct cursor cursor = cursor_begin(message);
 
     for (int *fd; (fd = cursor_next(&cursor));) {
-        struct sock *sock = table_intercepts(*fd) ? sock_hold(*fd) : NULL;
+        struct sock *sock = sock_hold_if_intercepted(*fd);
 
         if (!sock)
             continue;
@@ -188,8 +197,7 @@ static int pack_all(int channel, struct msghdr *message)
     return 0;
 }
 
-/* Whoever shares a socket's state can attack the others who do, so it is taken only from friends.
- */
+/* Whoever shares a socket's state can attack the others, so it is taken only from friends. */
 static struct sock *unpack(int channel, int packed, int flags, int *fd, int *extra)
 {
     if (!peer_is_friend(packed) && !peer_is_friend(channel))
@@ -297,6 +305,15 @@ static void put_in_place(int from, int fd)
     kernel(close, from);
 }
 
+/* A proxy shows neither its peer's address nor its key. */
+static bool proxy_meets_level(int fd)
+{
+    enum inspace_encrypt most =
+        proxy_is_encrypted(fd) ? INSPACE_ENCRYPT_REQUIRE : INSPACE_ENCRYPT_TRY;
+
+    return settings_encryption(&settings) <= most;
+}
+
 static void take_socket(int channel, int fd, int flags)
 {
     int real;
@@ -308,6 +325,8 @@ static void take_socket(int channel, int fd, int flags)
             log_event("fault", &(struct shared_socket){0}, "cause",
                       framing_fault_name(FRAMING_STATE_LOST));
             descriptor_disable(fd);
+        } else if (!proxy_meets_level(fd)) {
+            inherit_refuse(fd);
         }
         return;
     }
@@ -325,6 +344,13 @@ static void take_socket(int channel, int fd, int flags)
         settle_recent(fd);
 }
 
+static bool is_plain_below_level(int fd)
+{
+    int protocol = socket_get(fd, SOL_SOCKET, SO_PROTOCOL);
+
+    return (protocol == IPPROTO_TCP || protocol == IPPROTO_MPTCP) && !given_may_be_plain(fd);
+}
+
 void rights_received(int channel, struct msghdr *message, int flags)
 {
     struct cursor cursor = cursor_begin(message);
@@ -340,5 +366,7 @@ void rights_received(int channel, struct msghdr *message, int flags)
             take_socket(channel, *fd, flags);
         else if (!(flags & MSG_PEEK))
             inherit_unannounced(*fd, 0, true);
+        else if (is_plain_below_level(*fd))
+            inherit_refuse(*fd);
     }
 }

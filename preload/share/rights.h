@@ -3,7 +3,7 @@
 
 #include "preload/state/sock.h"
 
-bool rights_hold_ours(struct msghdr message);
+bool rights_are_in(struct msghdr message);
 
 /* As sendmsg, or PASS if the message holds none. */
 ssize_t rights_send(int fd, const struct msghdr *message, int flags);

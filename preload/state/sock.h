@@ -96,6 +96,11 @@ struct sock *sock_hold(int fd);
 bool sock_retain(struct sock *sock); /* false if it is already gone */
 void sock_release(struct sock *sock);
 
+static inline struct sock *sock_hold_if_intercepted(int fd)
+{
+    return table_intercepts(fd) ? sock_hold(fd) : NULL;
+}
+
 enum sock_lock {
     LOCK_RECEIVER, /* also guards a handshake, and a listener's registration */
     LOCK_SENDER,

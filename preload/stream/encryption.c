@@ -45,12 +45,10 @@ bool encryption_export(struct sock *sock, struct exported_keys *out)
     return keys_export(sock->keys, out);
 }
 
-enum reason encryption_import(struct sock *sock, int fd, struct exported_keys *keys)
+void encryption_import(struct sock *sock, struct exported_keys *keys)
 {
-    (void)fd;
     holders_arrive(sock);
     if (!sock->keys && keys_prepare() == REASON_NONE)
         sock->keys = keys_create(keys);
     explicit_bzero(keys, sizeof *keys);
-    return sock->keys ? REASON_NONE : REASON_NO_CIPHER;
 }

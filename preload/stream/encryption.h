@@ -18,4 +18,4 @@ bool encryption_export(struct sock *sock, struct exported_keys *out);
  * For one that has come, after sock_adopt. It wipes `keys`. It loads the cipher, so no lock may be
  * held. After a failure, or if this is never called, the socket's reads and writes give ENOKEY.
  */
-enum reason encryption_import(struct sock *sock, int fd, struct exported_keys *keys);
+void encryption_import(struct sock *sock, struct exported_keys *keys);

@@ -130,3 +130,17 @@ def test_a_socket_that_is_used_again_is_judged_again(net, past, require):
     if require != "ture":
         assert client.call(reuse, server.ip(), PORT, wrapped=True, env=env) == b"hello"
         assert client.log.connections()[-1]["outcome"] == "upgraded"
+
+
+def test_an_address_of_the_wrong_family_does_not_spoil_a_socket(net):
+    def dial(address):
+        with socket.socket() as sock:
+            wrong = socket.AF_INET6.to_bytes(2, "little") + bytes(26)
+            assert ctypes.CDLL(None).connect(sock.fileno(), wrong, len(wrong)) == -1
+            sock.connect((address, PORT))
+            return exchange(sock)[:5]
+
+    client, server = net.pair()
+    server.spawn(serve, PORT, wrapped=True).hear()
+    assert client.call(dial, server.ip(), wrapped=True, env={"INSPACE_REQUIRE": 1}) == b"hello"
+    assert client.log.connections()[-1]["outcome"] == "upgraded"

@@ -8,7 +8,7 @@ import pytest
 from harness import assert_upgraded, build, build_path
 
 CASES = ["handler-writes", "handler-reads", "handler-closes", "handler-jumps", "handler-wakes",
-         "fork", "cancel"]
+         "fork", "vfork", "cancel"]
 
 
 @pytest.mark.parametrize("case", CASES)

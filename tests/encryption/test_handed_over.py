@@ -9,20 +9,22 @@ import subprocess
 import sys
 
 import pytest
-from harness import TIMEOUT, hear, tell, wait_until
+from harness import TIMEOUT, assert_upgraded, hear, tell, wait_until
 
 PORT = 80
 REQUIRE = {"INSPACE_ENCRYPT": "require"}
 STRANGERS = b"a stranger's"
 DROP = "table inet hold { chain input { type filter hook input priority 0; tcp dport 80 drop; }; }"
 READER = """
-import errno, os, select, sys
+import contextlib, errno, os, select, sys
 print(flush=True)
 try:
     select.select([int(sys.argv[1])], [], [], 5)
     print(os.read(int(sys.argv[1]), 99).decode())
 except OSError as error:
     print(errno.errorcode[error.errno])
+with contextlib.suppress(OSError):
+    os.write(int(sys.argv[1]), b"a secret")
 """
 
 
@@ -32,6 +34,10 @@ def start_reader(fd, env):
                               stdout=subprocess.PIPE, text=True)
     reader.stdout.readline()
     return reader
+
+
+def assert_no_secret(capture):
+    assert capture.segments() and not capture.segments(lambda segment: b"a secret" in segment.data)
 
 
 def result_of(reader):
@@ -51,7 +57,7 @@ def test_one_that_is_still_connecting(net, wrapped):
         return result_of(reader)
 
     client, server = net.pair()
-    listener = server.listen(PORT)
+    listener, capture = server.listen(PORT), client.capture()
     server.nft(DROP)
     job = client.spawn(hand_over, server.ip(), str(net.library), wrapped=wrapped)
     job.hear()
@@ -59,6 +65,7 @@ def test_one_that_is_still_connecting(net, wrapped):
     with listener.accept()[0] as accepted:
         accepted.sendall(STRANGERS)
         assert job.result() == "ENOTCONN"
+    assert_no_secret(capture)
 
 
 def test_one_that_has_been_reset_with_octets_unread(net):
@@ -77,11 +84,13 @@ def test_one_that_has_been_reset_with_octets_unread(net):
 def test_one_that_is_multipath(net):
     client, server = net.pair(daemons=False)
     listener, sock = server.listen(PORT), client.socket(protocol=socket.IPPROTO_MPTCP)
+    capture = client.capture()
     sock.connect((server.ip(), PORT))
     with listener.accept()[0] as accepted:
         accepted.sendall(STRANGERS)
         reader = start_reader(sock.fileno(), client.environment(True, REQUIRE))
         assert result_of(reader) == "ENOTCONN"
+    assert_no_secret(capture)
 
 
 @pytest.mark.parametrize("known, env, allowed", [
@@ -109,6 +118,109 @@ def test_one_that_is_encrypted_with_any_key(net, known, env, allowed):
         server.inspace("peers", "add", "web", client.inspace("key").text.strip())
     job = server.spawn(serve, wrapped=True, env=REQUIRE)
     job.hear()
+    capture = client.capture()
     client.spawn(visit, server.ip(), wrapped=True, env=REQUIRE)
 
     assert job.result() == (STRANGERS.decode() if allowed else "ENOTCONN")
+    assert_no_secret(capture)
+
+
+@pytest.mark.parametrize("peers, allowed", [("db", True), ("other", False)])
+def test_one_that_is_still_connecting_to_a_trusted_peer(net, peers, allowed):
+    def hand_over(address):
+        sock = socket.socket()
+        sock.setblocking(False)
+        assert sock.connect_ex((address, PORT)) == errno.EINPROGRESS
+        reader = start_reader(sock.fileno(), os.environ | {"INSPACE_PEERS": peers})
+        tell()
+        return result_of(reader)
+
+    def serve():
+        with socket.create_server(("", PORT)) as listener:
+            tell()
+            with listener.accept()[0] as sock:
+                sock.sendall(STRANGERS)
+                hear()
+
+    client, server = net.pair()
+    client.inspace("peers", "add", "db", server.inspace("key").text.strip())
+    server.spawn(serve, wrapped=True, env=REQUIRE).hear()
+    capture = client.capture()
+    server.nft(DROP)
+    job = client.spawn(hand_over, server.ip(), wrapped=True, env={"INSPACE_PEERS": "db"})
+    job.hear()
+    server.nft("delete table inet hold")
+    assert job.result() == (STRANGERS.decode() if allowed else "ENOTCONN")
+    assert_no_secret(capture)
+
+
+@pytest.mark.parametrize("only, exempted, allowed", [
+    (":80", ":80", True), (":80", ":81", False), (":81", ":82", True), ("", ":80", True),
+    ("0.0.0.0/0", ":80", True), ("0.0.0.0/0", ":81", False)])
+def test_either_list_exempts_it_by_either_port(net, only, exempted, allowed):
+    client, server = net.pair(daemons=False)
+    env = REQUIRE | {"INSPACE_ONLY": only, "INSPACE_EXCEPT": exempted}
+    listener, sock = server.listen(PORT), client.connect(server.ip(), PORT)
+    with listener.accept()[0] as accepted:
+        for host, given, other in (server, accepted, sock), (client, sock, accepted):
+            other.sendall(STRANGERS)
+            result = result_of(start_reader(given.fileno(), host.environment(True, env)))
+            assert result.endswith(STRANGERS.decode() if allowed else "ENOTCONN")
+
+
+def receive_and_write(flags):
+    with socket.create_server("\0meeting", family=socket.AF_UNIX) as server:
+        tell()
+        channel = server.accept()[0]
+        fd, = struct.unpack("i", channel.recvmsg(1, socket.CMSG_SPACE(4), flags)[1][0][2])
+    try:
+        return os.write(fd, b"a secret")
+    except OSError as error:
+        return errno.errorcode[error.errno]
+
+
+def send_to_meeting(sock):
+    with socket.socket(socket.AF_UNIX) as channel:
+        channel.connect("\0meeting")
+        socket.send_fds(channel, [b"x"], [sock.fileno()])
+    hear()
+
+
+def test_one_in_a_message_that_is_only_peeked_at(net):
+    def send(address):
+        send_to_meeting(socket.create_connection((address, PORT)))
+
+    client, server = net.pair(daemons=False)
+    capture = client.capture()
+    job = client.spawn(receive_and_write, socket.MSG_PEEK, wrapped=True, env=REQUIRE)
+    job.hear()
+    with server.listen(PORT):
+        client.spawn(send, server.ip())
+        assert job.result() == "ENOTCONN"
+    assert_no_secret(capture)
+
+
+@pytest.mark.parametrize("sender, receiver, allowed", [
+    ("off", "require", False), ("require", "require", True), ("require", "trusted", False)])
+def test_one_behind_another_users_relay(net, sender, receiver, allowed):
+    def serve():
+        with socket.create_server(("", PORT)) as listener:
+            tell()
+            with listener.accept()[0]:
+                hear()
+
+    def send(address):
+        sock = socket.create_connection((address, PORT))
+        os.setuid(1001)
+        send_to_meeting(sock)
+
+    client, server = net.pair()
+    server.spawn(serve, wrapped=True, env={"INSPACE_ENCRYPT": "try"}).hear()
+    capture = client.capture()
+    job = client.spawn(receive_and_write, 0, wrapped=True, user=1002,
+                       env={"INSPACE_ENCRYPT": receiver})
+    job.hear()
+    client.spawn(send, server.ip(), wrapped=True, env={"INSPACE_ENCRYPT": sender})
+    assert job.result() == (len(b"a secret") if allowed else "ENOTCONN")
+    assert_upgraded(client, server, count=1)
+    assert_no_secret(capture)

@@ -3,10 +3,12 @@
 
 #include <poll.h>
 #include <pthread.h>
+#include <sched.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/time.h>
 #include <sys/wait.h>
 
@@ -292,6 +294,32 @@ static void cancel_threads(void)
     CHECK(received[0] >= sent[0] && received[1] == sent[1]);
 }
 
+static int reuse_numbers(void *unused)
+{
+    int ends[2];
+
+    (void)unused;
+    CHECK(close(shared.client) == 0 && close(shared.server) == 0);
+    CHECK(socket(AF_INET, SOCK_STREAM, 0) >= 0 && epoll_create1(0) >= 0);
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    return 0;
+}
+
+/* The child shares our memory, and its new descriptors get the numbers of our connection. */
+static void reuse_numbers_after_vfork(void)
+{
+    static _Alignas(16) char stack[1 << 16];
+    char text[16];
+    int status;
+
+    CHECK(write(shared.client, "one", 3) == 3);
+
+    pid_t child = clone(reuse_numbers, stack + sizeof stack, CLONE_VM | CLONE_VFORK | SIGCHLD, 0);
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    CHECK(write(shared.client, "two", 3) == 3);
+    CHECK(recv(shared.server, text, 6, MSG_WAITALL) == 6 && memcmp(text, "onetwo", 6) == 0);
+}
+
 /* Other libraries may make calls before the library's constructor has run, as this does. */
 static void call_early(void)
 {
@@ -309,7 +337,7 @@ int main(int argc, char **argv)
         {"handler-writes", handler_writes}, {"handler-reads", handler_reads},
         {"handler-closes", handler_closes}, {"handler-jumps", handler_jumps},
         {"fork", fork_amid_threads},        {"cancel", cancel_threads},
-        {"handler-wakes", handler_wakes},
+        {"handler-wakes", handler_wakes},   {"vfork", reuse_numbers_after_vfork},
     };
 
     for (size_t i = 0; argc == 2 && i < sizeof cases / sizeof *cases; i++) {

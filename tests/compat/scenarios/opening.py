@@ -259,6 +259,14 @@ def fast_open_sendto():
     yield attempt(tcp().sendto, b"x", MSG_FASTOPEN, ("127.0.0.2", 9))
 
 
+def fast_open_from_a_null_pointer():
+    server = listener(options=[(IPPROTO_TCP, socket.TCP_FASTOPEN, 5)])
+    client = tcp(options=[(IPPROTO_TCP, TCP_FASTOPEN_CONNECT, 1)])
+    client.connect(server.getsockname())
+    yield attempt(libc, "send", client.fileno(), None, 5, 0)
+    yield client.send(b"sound"), read_exactly(accept(server), 5)
+
+
 def fast_open_without_blocking():
     """Whether the first call takes the data depends on a cookie, so programs allow for both."""
     server = listener(options=[(IPPROTO_TCP, socket.TCP_FASTOPEN, 5)])
