@@ -1,4 +1,6 @@
 """No key leaves with a process that does not hold its socket, nor in a log or a core dump."""
+import base64
+import binascii
 import os
 import re
 import resource
@@ -15,6 +17,11 @@ from harness import build_path, hear, tell
 
 PORT = 7000
 ENCRYPTED = {"INSPACE_ENCRYPT": "require"}
+
+
+def cores_land_here():
+    return (Path("/proc/sys/kernel/core_pattern").read_text() == "core\n"
+            and resource.getrlimit(resource.RLIMIT_CORE)[1] != 0)
 
 
 def keys_in_next_envelope(channel):
@@ -144,8 +151,13 @@ def test_keys_go_only_where_their_sockets_go(net):
     for name, pid in pids.items():
         assert found(outside_memory(pid)) == found(memory(pid, dumped_only=True)) == [], name
 
-    log = server.log.path.read_bytes()
-    assert not any(key.hex().encode() in log for both in keys for key in both) and not found(log)
+    logs = b"".join(host.log.path.read_bytes() + host.daemon.error_text.encode()
+                    for host in (client, server))
+    assert not found(logs)
+    assert not any(spell(key) in logs for both in keys for key in both
+                   for spell in (binascii.hexlify, base64.b64encode))
     # Where the kernel writes cores to the working directory, this covers the registers too.
     job.stop(signal.SIGABRT)
-    assert not any(found(core.read_bytes()) for core in server.directory.glob("core*"))
+    cores = list(server.directory.glob("core*"))
+    assert not any(found(core.read_bytes()) for core in cores)
+    assert cores or not cores_land_here()

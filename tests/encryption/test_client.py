@@ -215,6 +215,8 @@ def test_whatever_goes_wrong_nothing_is_sent(net, trouble, reason):
 
     assert_refused(scene, job, "EPROTONOSUPPORT", reason)
     assert scene.peer.segments(dport=PORT) == []
+    if reason == "bad-setting":
+        assert f"INSPACE_{next(iter(variables)).upper()}" in job.error_text
 
 
 def test_an_exempt_peer_gets_plain_tcp(net):

@@ -9,7 +9,7 @@ import sys
 import time
 
 import pytest
-from server.keyed import GREETING, REQUIRE, start_greeter
+from server.keyed import GREETING, REQUIRE, assert_never_greeted, start_greeter
 from server.scene import PORT
 
 RTT = 0.2
@@ -52,17 +52,20 @@ def run_while_connecting(address):
     return child.communicate()[0]
 
 
-def test_a_program_that_is_given_it_can_use_it_after_the_parent_has_waited(net):
+def assert_greeted_in_secret(net, function, *arguments):
     client, server = net.pair(rtt=RTT)
     start_greeter(server, REQUIRE)
+    capture = client.capture()
 
-    assert client.call(run_while_connecting, server.ip(), wrapped=True, env=REQUIRE) == GREETING
+    assert client.call(function, server.ip(), *arguments, wrapped=True, env=REQUIRE) == GREETING
+    assert [event["encrypted"] for event in server.log.events("accept")] == [True]
+    assert_never_greeted(capture)
+
+
+def test_a_program_that_is_given_it_can_use_it_after_the_parent_has_waited(net):
+    assert_greeted_in_secret(net, run_while_connecting)
 
 
 @pytest.mark.parametrize("child_does", ["wait for something else", "close", "wait for it"])
 def test_the_parent_can_use_it_whatever_the_child_does(net, child_does):
-    client, server = net.pair(rtt=RTT)
-    start_greeter(server, REQUIRE)
-
-    assert client.call(fork_while_connecting, server.ip(), child_does, wrapped=True,
-                       env=REQUIRE) == GREETING
+    assert_greeted_in_secret(net, fork_while_connecting, child_does)

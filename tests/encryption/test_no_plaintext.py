@@ -133,6 +133,7 @@ def test_an_exempt_clients_socket_cannot_be_used_again_for_fast_open(net):
     job.tell()
 
     assert job.result() == "EPROTONOSUPPORT"
+    assert scene.peer.segments(dport=PORT) == []
 
 
 @pytest.mark.parametrize("exempt", [False, True])

@@ -1,9 +1,13 @@
 """inspace key and inspace peers."""
 
 import base64
+import random
 import resource
+import time
 
 import pytest
+
+from harness import build
 
 KEY_A = "pOCSkrZRwni5dyxWn1+puxPZBrRqtoyd+dwrRAn4ogk="
 KEY_B = "Xf7dO2vUf2+ijuFdlp1bsOpTd01Ii9r53xxuASSz7yI="
@@ -29,6 +33,23 @@ def test_hosts_swap_keys_and_keep_them_through_a_kill(ends):
     restart(web.host)
     restart(db.host)
     assert web.json("peers") == [entry("db", db.json("key")["key"])]
+
+
+def test_a_kill_during_an_edit_loses_neither_the_key_nor_the_list(console):
+    host, chance = console.host, random.Random(0)
+    own, kept = console.json("key"), set()
+    for name in (f"peer{number}" for number in range(20)):
+        key = base64.b64encode(chance.randbytes(31) + b"\1").decode()
+        edit = host.start([build.CLI, "peers", "add", name, key])
+        time.sleep(chance.uniform(0, 0.02))
+        restart(host)
+        if edit.finish(check=False).returncode == 0:
+            kept.add(name)
+        listed = {peer["name"] for peer in console.json("peers")}
+        assert kept <= listed <= kept | {name}
+        host.inspace("peers", "add", name, key)
+        kept.add(name)
+    assert console.json("key") == own
 
 
 def test_add_list_and_remove(console):

@@ -46,6 +46,15 @@ def watch_for_plaintext():
     return packets, plain, missed
 
 
+def exchange_on_new_key(sock, serial):
+    try:
+        sock.setsockopt(load.SOL_INSPACE, INSPACE_REKEY, 1)
+        sock.sendall(load.message(serial, load.REQUEST))
+        return load.check_response(sock, serial)
+    except OSError as error:
+        return load.name_of(error)
+
+
 def exchange(opening, server, serial):
     """What went wrong, if anything. Every fourth connection has a second exchange on a new key."""
     with load.new_socket(server) as sock:
@@ -58,11 +67,11 @@ def exchange(opening, server, serial):
                 return "not encrypted"
             if mishap or serial % 4:
                 return mishap
-            sock.setsockopt(load.SOL_INSPACE, INSPACE_REKEY, 1)
-            sock.sendall(load.message(serial, load.REQUEST))
-            return load.check_response(sock, serial)
         except OSError as error:
             return load.name_of(error)
+        # It is open now, so a daemon's death is no excuse for a reset.
+        mishap = exchange_on_new_key(sock, serial)
+        return mishap and f"{mishap} after a rekey"
 
 
 def churn(number, opening, server, tally):

@@ -1,5 +1,6 @@
 """SYN-Us that are never completed, from a test host of their own."""
 
+import os
 import re
 import socket
 import time
@@ -115,11 +116,15 @@ def connect_until_told(address):
 
 @pytest.mark.slow
 @pytest.mark.unsanitized
-@pytest.mark.parametrize("kem_key", [None, bytes(1184)], ids=["X25519", "ML-KEM"])
+@pytest.mark.parametrize("kem_key", [None, pytest.param(bytes(1184), marks=pytest.mark.kem)],
+                         ids=["X25519", "ML-KEM"])
 def test_encrypted_clients_connect_during_50_000_keys_a_second(scene, kem_key):
     """The sources are routed to a test host that drops all it hears. `-s` shows the figures."""
     client, server = scene.client, scene.server
-    client.start_daemon()
+    env = {"LD_LIBRARY_PATH": os.environ["TEST_KEM_LIBRARIES"]} if kem_key else {}
+    server.daemon.stop()
+    for host in client, server:
+        host.start_daemon(env=env)
     flooder = scene.net.host("flooder")
     near, far = scene.net.link(flooder, server)
     server.configure(f"route add 198.19.0.0/16 via {near.ip(4)}")
@@ -150,13 +155,17 @@ def test_encrypted_clients_connect_during_50_000_keys_a_second(scene, kem_key):
     times = honest.result()
     sent = int(flood.finish().text)
 
-    extra = len(capture.segments(kind="SYN-U")) - len(times)
+    syn_us = capture.segments(kind="SYN-U")
+    extra = len(syn_us) - len(times)
     slow = sum(seconds > 0.2 for seconds in times)
     print(f"\n{sent // FLOOD_SECONDS} SYN-Us a second, {scene.counter('retries_sent')} Retries; "
           f"{len(times)} connects, {extra} more SYN-Us, {slow} over 200 ms, "
           f"99% within {times[len(times) * 99 // 100] * 1000:.1f} ms; "
           f"{at_onset} larger replies at the onset; {peak_memory(server.daemon) >> 10} KiB")
+    # One Retry each. Whether a SYN-U is also lost, and sent again, depends on the machine's speed.
+    assert len({(syn.sport, syn.seq) for syn in syn_us}) <= 2.01 * len(times)
     assert larger_replies() == at_onset < 200
     assert peak_memory(server.daemon) < 64 << 20
-    assert len(server.log.events("accept", encrypted=True)) == len(times)
+    accepts = server.log.events("accept", encrypted=True, post_quantum=bool(kem_key))
+    assert len(accepts) == len(times)
     assert_never_greeted(capture)

@@ -108,9 +108,9 @@ def test_it_holds_without_a_daemon(net, stop):
 ], ids=str)
 def test_a_setting_that_cannot_be_met_refuses_everyone(net, env):
     client, server = net.pair()
-    start_greeter(server, env)
-    capture = server.capture()
+    job, capture = start_greeter(server, env), server.capture()
     assert [visit(client, server, env) for env in (None, {}, REQUIRE)] == [REFUSED] * 3
+    assert "INSPACE_MODE" in env or list(env)[-1] in job.error_text
     assert server.log.events("listen")[0]["reason"] in ("bad-setting", "off")
     assert_never_greeted(capture)
 
@@ -126,6 +126,7 @@ def test_health_checks_can_be_exempt(net, family, variable, value, exempt):
     value = value.format(ip=ip, net=f"{ip}/{23 if family == 4 else 77}", near=server.ip(family),
                          other="::/0" if family == 4 else "0.0.0.0/0")
     start_greeter(server, TRUSTED | {f"INSPACE_{variable}": value})
+    capture = server.capture()
     results = [visit(client, server, env, family) for env in (None, {}, REQUIRE)]
     assert results == ([GREETING] * 3 if exempt else [REFUSED, REFUSED, "ConnectionResetError"])
 
@@ -133,13 +134,18 @@ def test_health_checks_can_be_exempt(net, family, variable, value, exempt):
     server.log.wait("listen", reason="no-daemon")
     assert visit(client, server, None, family, 20 if exempt else BRIEFLY) == (
         GREETING if exempt else SILENCE)
+    if not exempt:
+        assert_never_greeted(capture)
 
 
 def test_a_hundred_exemptions_fit(net):
     client, server = net.pair()
     many = [f"192.0.2.{n}" for n in range(70)] + [f"2001:db8:ffff::{n}" for n in range(29)]
     start_greeter(server, REQUIRE | {"INSPACE_EXCEPT": ",".join(many + [client.ip()])})
-    assert [visit(client, server, None, family) for family in (4, 6)] == [GREETING, REFUSED]
+    capture = server.capture()
+    assert visit(client, server, None, 6) == REFUSED
+    assert_never_greeted(capture)
+    assert visit(client, server, None, 4) == GREETING
 
 
 def execute_greeter(ready, changes):
@@ -167,10 +173,12 @@ def test_it_stays_on_the_socket_for_a_holder_without_the_library(net, family):
     script = f"import select; select.select([{listener.fileno()}], [], [], 0.3)"
     server.run([sys.executable, "-c", script], wrapped=True, env=REQUIRE,
                pass_fds=[listener.fileno()])
+    capture = server.capture()
     assert [visit(client, server, env, family) for env in (None, {})] == [REFUSED] * 2
     server.daemon.stop()
     assert visit(client, server, None, family, BRIEFLY) == SILENCE
     assert not is_readable(listener, 0)
+    assert not capture.segments(kind="SYN/ACK")
 
 
 def wrap_late(library, activated, waits, exempt):
@@ -310,8 +318,10 @@ def listen_unbound():
 def test_a_listener_that_was_never_bound_has_a_gate_too(net):
     client, server = net.pair()
     port = server.spawn(listen_unbound, wrapped=True, env=REQUIRE).hear()
+    capture = server.capture()
     assert client.call(greeting_from, server.ip(), 20, port) == REFUSED
     assert client.call(greeting_from, server.ip(), 20, port, wrapped=True, env=REQUIRE) == GREETING
+    assert_never_greeted(capture)
 
 
 def listen_with_mptcp():

@@ -109,7 +109,9 @@ def test_no_program_that_is_known_to_work_raises_an_alarm(host):
     programs = [
         "curl", "wget", "nginx", "haproxy", "ssh", "scp", "sshd", "git", "rsync", "socat", "nc",
         "redis-server", "redis-cli", "iperf3", "node", "java", "bash", sys.executable, build.CLI,
-        *(glob.glob(f"/usr/lib/postgresql/*/bin/{name}")[0] for name in ("postgres", "psql")),
+        "redis-benchmark", "vsftpd", "php", "microsocks",
+        *(glob.glob(f"/usr/lib/postgresql/*/bin/{name}")[0]
+          for name in ("postgres", "psql", "pgbench")),
         compile_calls(host.directory / "other", "-O2", calls=("futex", "getpid")),
     ]
     found = findings(host, *programs)
