@@ -76,7 +76,9 @@ void relay_input(struct relay *relay)
 {
     const struct shared_socket *shared = relay->sock->shared;
 
-    if (relay->input_ended || !may_offer(relay))
+    /* Taking an offer back would take the unread status in its place. */
+    relay->status_read = relay->status_read || !has_unread(relay);
+    if (!relay->status_read || relay->input_ended || !may_offer(relay))
         return;
     receiver_lock(relay->sock, relay->connection);
     ssize_t result = offer(relay);

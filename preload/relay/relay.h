@@ -14,6 +14,7 @@ struct relay {
     pthread_mutex_t lock; /* for the pair, the shared counts and the next two */
     int64_t paused_until; /* after a recall, so that the caller gets its turn */
     bool left_unread;     /* the program has closed, with some of an offer unread */
+    bool status_read;
     bool input_ended;
     bool output_ended;
     bool failed;

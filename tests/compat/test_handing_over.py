@@ -38,6 +38,21 @@ def test_a_relay_is_used_only_where_it_must_be_and_then_exits(host, steps, stati
     assert host.call(run, static, wrapped=True) == b"hi"
 
 
+def test_a_relay_that_is_still_starting_takes_nothing_from_other_readers(host, static):
+    def run():
+        near, far = kit.upgraded_pair()
+        deliver(near, far, b"waiting")
+        for _ in range(100):
+            child = subprocess.Popen([static, "say=!"], stdout=far)
+            while child.poll() is None:
+                assert far.recv(99, socket.MSG_PEEK) == b"waiting"
+            assert (child.returncode, near.recv(1)) == (0, b"!")
+        return far.recv(99)
+
+    assert host.call(run, wrapped=True) == b"waiting"
+    assert_upgraded(host, count=2)
+
+
 def test_a_killed_relay_is_an_error_to_everyone(host, static):
     def run():
         near, far = kit.upgraded_pair()
