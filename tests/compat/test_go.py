@@ -129,6 +129,7 @@ def test_a_watched_connection_cannot_carry_plaintext_for_it(net, go, shared):
         with socket.create_server(("", PORT)) as listener, select.epoll() as epoll:
             tell()
             sock = listener.accept()[0]
+            sock.recv(1)
             if shared and os.fork():
                 os.wait()
                 sock.sendall(b"the parent's")
@@ -141,6 +142,7 @@ def test_a_watched_connection_cannot_carry_plaintext_for_it(net, go, shared):
 
     def listen_to(address):
         with socket.create_connection((address, PORT), timeout=20) as sock:
+            sock.sendall(b".")  # or the reset could overtake the connect
             return attempt(sock.recv, 99)
 
     client, server = net.pair()

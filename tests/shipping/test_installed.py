@@ -266,7 +266,7 @@ def test_service_sees_an_environment_file_lower_its_settings(machine):
 
 def test_a_unit_that_cannot_be_judged_is_encrypted_only_by_force(machine):
     for command, user in [
-        ("env -u XDG_RUNTIME_DIR inspace service enable --user {} web", "member"),
+        ("env -u XDG_RUNTIME_DIR HOME=/home/member inspace service enable --user {} web", "member"),
         ("inspace systemd-run {} --machine=.host -- /bin/true", None),
     ]:
         refusal = machine.sh(command.format("--peers db"), user, check=False)
