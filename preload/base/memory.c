@@ -1,5 +1,6 @@
 #include "preload/base/memory.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/real.h"
 
 #include <sys/mman.h>
@@ -77,7 +78,7 @@ void pool_give(struct pool *pool, void *item)
     pool->free = link;
 }
 
-void *scratch_take(size_t size)
+APART void *scratch_take(size_t size)
 {
     struct scratch *scratch = NULL;
 
@@ -95,7 +96,7 @@ void *scratch_take(size_t size)
     return scratch + 1;
 }
 
-void scratch_give(void *memory)
+APART void scratch_give(void *memory)
 {
     struct scratch *scratch = memory ? (struct scratch *)memory - 1 : NULL;
 

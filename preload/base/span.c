@@ -5,7 +5,6 @@
 #include <string.h>
 
 enum {
-    CALL_SIZE_MAX = 0x7FFFF000, /* the kernel's MAX_RW_COUNT */
     FIRST_PAGE_END = 4096,
 };
 

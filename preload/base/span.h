@@ -8,7 +8,8 @@
 #include <sys/uio.h>
 
 enum {
-    SPAN_PIECES_MAX = 64, /* that we put in one system call */
+    SPAN_PIECES_MAX = 64,       /* that we put in one system call */
+    CALL_SIZE_MAX = 0x7FFFF000, /* the kernel's MAX_RW_COUNT */
 };
 
 struct span {

@@ -1,5 +1,6 @@
 #include "preload/calls/ancillary.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/stream/lock.h"
 #include "preload/stream/queue.h"
@@ -31,7 +32,8 @@ static int add_list(struct sending *call, const struct cmsghdr *header, uint8_t 
     return 0;
 }
 
-int ancillary_detach_options(struct sending *call, const struct msghdr *message, uint8_t **scratch)
+RARE int ancillary_detach_options(struct sending *call, const struct msghdr *message,
+                                  uint8_t **scratch)
 {
     const char *end = (const char *)message->msg_control + message->msg_controllen;
 
@@ -53,7 +55,7 @@ int ancillary_detach_options(struct sending *call, const struct msghdr *message,
     return 0;
 }
 
-void ancillary_attach_options(struct receiving *call)
+RARE void ancillary_attach_options(struct receiving *call)
 {
     struct msghdr *message = call->message;
     struct inspace_option option;

@@ -1,5 +1,6 @@
 #include "preload/calls/io.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
@@ -104,7 +105,7 @@ ssize_t io_receive(struct receiving *call)
     return result;
 }
 
-static ssize_t receive_urgent(int fd, struct msghdr *message, int flags)
+RARE static ssize_t receive_urgent(int fd, struct msghdr *message, int flags)
 {
     struct sock *sock = sock_hold(fd);
     ssize_t result = PASS;
@@ -156,7 +157,7 @@ ssize_t io_readv(int fd, const struct iovec *pieces, int count, int flags)
 }
 
 /* The rest of a call whose first octets went with the handshake, if that ended in plain TCP. */
-static ssize_t send_rest_plainly(struct sending *call)
+RARE static ssize_t send_rest_plainly(struct sending *call)
 {
     while (call->done < call->size) {
         struct iovec pieces[SPAN_PIECES_MAX];
@@ -261,7 +262,7 @@ ssize_t io_sendmsg(int fd, const struct msghdr *message, int flags)
     return result;
 }
 
-ssize_t io_writev(int fd, const struct iovec *pieces, int count, int flags)
+FLAT ssize_t io_writev(int fd, const struct iovec *pieces, int count, int flags)
 {
     ssize_t size = span_measure(pieces, (size_t)count);
     struct sending call = {

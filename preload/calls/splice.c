@@ -8,10 +8,6 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 
-enum {
-    CALL_SIZE_MAX = 0x7FFFF000,
-};
-
 #define SPLICE_FLAGS (SPLICE_F_MOVE | SPLICE_F_NONBLOCK | SPLICE_F_MORE | SPLICE_F_GIFT)
 
 /* `other_end` is the access mode that will not do. */

@@ -18,9 +18,6 @@
 #define EXPORT_ALIAS(name, target)                                                                 \
     EXPORT __typeof__(target) alias_##name __asm__(#name) __attribute__((alias(#target)))
 
-/* For our part of a busy entry point, which then passes other calls on with a bare jump. */
-#define APART __attribute__((noinline))
-
 /* The result of `call`, which may use `sock`, if `fd` is a socket that we track; else PASS. */
 #define WITH_SOCK(fd, call)                                                                        \
     ({                                                                                             \

@@ -1,3 +1,4 @@
+#include "preload/base/inlining.h"
 #include "preload/base/sys.h"
 #include "preload/calls/io.h"
 #include "preload/entry/entry.h"
@@ -14,7 +15,7 @@ EXPORT ssize_t __recv_chk(int fd, void *buffer, size_t size, size_t capacity, in
 EXPORT ssize_t __recvfrom_chk(int fd, void *buffer, size_t size, size_t capacity, int flags,
                               struct sockaddr *address, socklen_t *address_size);
 
-APART static ssize_t read_socket(int fd, void *buffer, size_t size)
+FLAT static ssize_t read_socket(int fd, void *buffer, size_t size)
 {
     return OR_PASS(io_readv(fd, &(struct iovec){buffer, size}, 1, 0), REAL(read)(fd, buffer, size));
 }
@@ -42,7 +43,7 @@ EXPORT ssize_t preadv2(int fd, const struct iovec *pieces, int count, off_t offs
 }
 EXPORT_ALIAS(preadv64v2, preadv2);
 
-APART static ssize_t receive(int fd, void *buffer, size_t size, int flags)
+FLAT static ssize_t receive(int fd, void *buffer, size_t size, int flags)
 {
     struct iovec piece = {buffer, size_min(size, INT_MAX)};
 

@@ -1,3 +1,4 @@
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/entry/entry.h"
@@ -89,12 +90,16 @@ EXPORT int epoll_create1(int flags)
     return created(REAL(epoll_create1)(flags));
 }
 
+FLAT static int control_socket(int epoll, int operation, int fd, struct epoll_event *event)
+{
+    return OR_PASS(WITH_SOCK(fd, watch_control(epoll, operation, sock, fd, event)),
+                   REAL(epoll_ctl)(epoll, operation, fd, event));
+}
+
 EXPORT int epoll_ctl(int epoll, int operation, int fd, struct epoll_event *event)
 {
-    return OR_PASS(table_intercepts(fd)
-                       ? WITH_SOCK(fd, watch_control(epoll, operation, sock, fd, event))
-                       : PASS,
-                   REAL(epoll_ctl)(epoll, operation, fd, event));
+    return table_intercepts(fd) ? control_socket(epoll, operation, fd, event)
+                                : REAL(epoll_ctl)(epoll, operation, fd, event);
 }
 
 EXPORT int epoll_wait(int fd, struct epoll_event *events, int capacity, int timeout)

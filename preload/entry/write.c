@@ -1,3 +1,4 @@
+#include "preload/base/inlining.h"
 #include "preload/base/sys.h"
 #include "preload/calls/io.h"
 #include "preload/calls/splice.h"
@@ -40,8 +41,8 @@ EXPORT ssize_t pwritev2(int fd, const struct iovec *pieces, int count, off_t off
 }
 EXPORT_ALIAS(pwritev64v2, pwritev2);
 
-APART static ssize_t transmit(int fd, const void *buffer, size_t size, int flags,
-                              const struct sockaddr *address, socklen_t address_size)
+FLAT static ssize_t transmit(int fd, const void *buffer, size_t size, int flags,
+                             const struct sockaddr *address, socklen_t address_size)
 {
     struct iovec piece = {(void *)buffer, size_min(size, INT_MAX)};
     struct msghdr message = {.msg_name = (void *)address,

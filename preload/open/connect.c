@@ -1,5 +1,6 @@
 #include "preload/open/connect.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
@@ -270,8 +271,8 @@ static bool is_spent(const struct sock *sock)
            (!shared->handshake.unreported && !shared->status.error);
 }
 
-int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, socklen_t size,
-                 bool fast_open)
+RARE int sock_connect(struct sock *sock, int fd, const struct sockaddr *address, socklen_t size,
+                      bool fast_open)
 {
     if (!address || size < sizeof address->sa_family || size > sizeof(struct sockaddr_storage))
         return PASS;

@@ -1,5 +1,6 @@
 #include "given.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/sys.h"
 #include "preload/state/config.h"
 #include "proto/crypto/peer_names.h"
@@ -38,7 +39,7 @@ bool given_may_be_plain(int fd)
     return peer.port == 0 || is_exempt(peer, socket_local(fd).port);
 }
 
-bool given_is_exempt(int fd)
+RARE bool given_is_exempt(int fd)
 {
     struct endpoint peer = socket_peer(fd);
 

@@ -1,5 +1,6 @@
 #include "preload/open/handshake.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
@@ -248,7 +249,7 @@ struct pollfd handshake_companion(const struct sock *sock)
                            .events = sock_phase(sock) == PHASE_RETRYING ? POLLOUT : POLLIN};
 }
 
-int handshake_wait(struct sock *sock, int fd, struct sleeper *sleeper, bool nonblocking)
+RARE int handshake_wait(struct sock *sock, int fd, struct sleeper *sleeper, bool nonblocking)
 {
     handshake_release(sock, NULL, 0);
     if (nonblocking)
@@ -271,7 +272,7 @@ static void wait_regardless(const struct sock *sock)
     poll_until(companion.fd, companion.events, deadline_after_ms(CONTROL_HEARTBEAT_MS / 2));
 }
 
-void handshake_finish(struct sock *sock, int fd)
+RARE void handshake_finish(struct sock *sock, int fd)
 {
     handshake_release(sock, NULL, 0);
     while (phase_is_pending(handshake_refresh(sock, fd)))
@@ -298,7 +299,7 @@ bool handshake_want_port(struct sock *sock, int fd, uint32_t limit_ms)
     return daemon_has_call(sock_phase(sock));
 }
 
-size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
+RARE size_t handshake_release(struct sock *sock, struct span *payload, size_t size)
 {
     if (sock_phase(sock) != PHASE_DEFERRED)
         return 0;

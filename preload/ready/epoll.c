@@ -1,5 +1,6 @@
 #include "preload/ready/epoll.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
@@ -63,7 +64,7 @@ static void merge_twin(const struct batch *batch, struct epoll_event *event)
         }
 }
 
-static void take_token(struct batch *batch, struct epoll_event *event)
+RARE static void take_token(struct batch *batch, struct epoll_event *event)
 {
     struct sock *sock = hold_by_companion((int)(uint32_t)event->data.u64);
     int events = (int)event->events;
@@ -178,8 +179,8 @@ static int kernel_wait(int fd, struct epoll_event *events, int capacity, int64_t
     return (int)CAUGHT(REAL(epoll_wait)(fd, events, capacity, timeout));
 }
 
-int epoll_wait_ours(int fd, struct epoll_event *events, int capacity, int64_t deadline,
-                    const sigset_t *mask, bool precise)
+FLAT int epoll_wait_ours(int fd, struct epoll_event *events, int capacity, int64_t deadline,
+                         const sigset_t *mask, bool precise)
 {
     struct batch batch = {.epoll = epoll_of(fd), .events = events};
     unsigned signals = signals_handled();

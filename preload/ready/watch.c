@@ -1,5 +1,6 @@
 #include "preload/ready/watch.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
@@ -42,7 +43,7 @@ static void index_watch(struct watch *watch)
 }
 
 /* Each bucket splits into two at twice its index, so going down overwrites nothing. */
-static void double_buckets(void)
+APART static void double_buckets(void)
 {
     for (size_t bucket = (size_t)1 << bucket_bits++; bucket-- > 0;) {
         struct watch *watch = buckets[bucket];
@@ -89,7 +90,7 @@ static void epoll_closed(struct object *object)
     pool_give(&epolls, epoll);
 }
 
-void epoll_created(int fd)
+APART void epoll_created(int fd)
 {
     process_lock();
     struct epoll *epoll = pool_take(&epolls);
@@ -104,7 +105,7 @@ void epoll_created(int fd)
     process_unlock();
 }
 
-void epoll_add_timer(struct epoll *epoll)
+RARE void epoll_add_timer(struct epoll *epoll)
 {
     struct epoll_event event = {EPOLLIN | EPOLLET, {.u64 = TOKEN | TOKEN_TIMER}};
 
@@ -171,7 +172,7 @@ static struct epoll_event armed_event(const struct watch *watch)
                                 watch->event.data};
 }
 
-static void attach(struct watch *watch)
+APART static void attach(struct watch *watch)
 {
     struct sock *sock = watch->sock;
     int companion = private_fd(&sock->companion);
@@ -194,13 +195,13 @@ static void attach(struct watch *watch)
         epoll_add_timer(watch->epoll);
 }
 
-void watches_detach(struct sock *sock)
+APART void watches_detach(struct sock *sock)
 {
     for (struct watch *watch = sock->watches; watch; watch = watch->next_in_sock)
         detach(watch);
 }
 
-void watches_attach(struct sock *sock)
+APART void watches_attach(struct sock *sock)
 {
     for (struct watch *watch = sock->watches; watch; watch = watch->next_in_sock)
         attach(watch);

@@ -1,5 +1,6 @@
 #include "preload/state/descriptor.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/base/real.h"
@@ -15,7 +16,7 @@ void descriptor_on_last_close(enum object_kind kind, void (*hook)(struct object 
     last_close_hooks[kind] = hook;
 }
 
-void descriptor_forget(int fd)
+RARE void descriptor_forget(int fd)
 {
     if (!table_get(fd))
         return;

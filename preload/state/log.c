@@ -1,5 +1,6 @@
 #include "preload/state/log.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/state/descriptor.h"
@@ -215,8 +216,8 @@ void log_option(const struct shared_socket *shared, const char *place, uint64_t 
     end(&line);
 }
 
-void log_event(const char *event, const struct shared_socket *shared, const char *key,
-               const char *value)
+RARE void log_event(const char *event, const struct shared_socket *shared, const char *key,
+                    const char *value)
 {
     struct line line;
 

@@ -1,5 +1,6 @@
 #include "preload/state/move.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/message.h"
 #include "preload/base/process.h"
@@ -160,7 +161,7 @@ static void lose(struct sock *sock)
     }
 }
 
-void sock_follow(struct sock *sock)
+RARE void sock_follow(struct sock *sock)
 {
     process_lock();
     if (sock->shared->moved && sock->object.fd >= 0) {

@@ -1,5 +1,6 @@
 #include "preload/state/sleep.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
 #include "preload/state/timer.h"
@@ -79,8 +80,8 @@ static int sleep_in_poll(struct sleeper *sleeper, const struct sock *sock, int f
     return result < 0 ? result : 0;
 }
 
-int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd, struct pollfd *entries,
-                 nfds_t count)
+APART int sleeper_wait(struct sleeper *sleeper, const struct sock *sock, int fd,
+                       struct pollfd *entries, nfds_t count)
 {
     return unless_closed(sock, fd, sleep_in_poll(sleeper, sock, fd, entries, count));
 }

@@ -1,5 +1,6 @@
 #include "preload/state/sock.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
@@ -114,10 +115,8 @@ bool sock_is_shared(const struct sock *sock)
     return sock->generation != process_generation() || sock->shared->status.exported;
 }
 
-void sock_release(struct sock *sock)
+APART static void destroy(struct sock *sock)
 {
-    if (--sock->references > 0)
-        return;
     process_lock();
     private_close(&sock->companion);
     private_close(&sock->request);
@@ -126,6 +125,12 @@ void sock_release(struct sock *sock)
     sock_vacate(sock);
     pool_give(&pool, sock);
     process_unlock();
+}
+
+void sock_release(struct sock *sock)
+{
+    if (--sock->references == 0)
+        destroy(sock);
 }
 
 int sock_take_error(struct sock *sock)

@@ -1,5 +1,6 @@
 #include "preload/state/timer.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
@@ -73,7 +74,7 @@ static struct sock *take_next(void)
     return sock;
 }
 
-void timers_run(void)
+RARE void timers_run(void)
 {
     if (timers_due() == NEVER || clock_now() < due)
         return;

@@ -1,5 +1,6 @@
 #include "preload/state/tracking.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/lock.h"
 #include "preload/base/process.h"
 #include "preload/state/choices.h"
@@ -71,7 +72,7 @@ static void mark(struct sock *sock, bool framed)
     }
 }
 
-static void rearrange(struct sock *sock)
+RARE static void rearrange(struct sock *sock)
 {
     if (left_keys_are_due(sock))
         keys_prepare();

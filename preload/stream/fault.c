@@ -1,5 +1,6 @@
 #include "preload/stream/fault.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/state/log.h"
@@ -11,7 +12,7 @@ void stream_note_end(struct sock *sock)
     *writable_ended(sock) = true;
 }
 
-void stream_reset(struct sock *sock, int fd, enum framing_fault fault)
+RARE void stream_reset(struct sock *sock, int fd, enum framing_fault fault)
 {
     log_event("fault", sock->shared, "cause", framing_fault_name(fault));
     stream_note_end(sock);

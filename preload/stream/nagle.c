@@ -1,5 +1,6 @@
 #include "preload/stream/nagle.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 
@@ -27,7 +28,7 @@ static enum first_write push(int fd)
     return FIRST_WRITE_GONE;
 }
 
-void nagle_after_write(struct sock *sock, int fd, int flags)
+APART void nagle_after_write(struct sock *sock, int fd, int flags)
 {
     if (sock->first_write == FIRST_WRITE_TO_COME && !(flags & MSG_MORE))
         sock->first_write = (uint8_t)push(fd);

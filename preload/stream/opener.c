@@ -7,6 +7,7 @@
  */
 #include "preload/stream/opener.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
@@ -313,7 +314,7 @@ static void take_uncounted(struct sock *sock, int fd)
         stream_keep_error(sock, opener_skim(sock, fd));
 }
 
-ssize_t opener_read(struct receiving *call)
+APART ssize_t opener_read(struct receiving *call)
 {
     if (!(call->flags & MSG_TRUNC) && span_is_null(call->into, call->size - call->done))
         return -EFAULT;

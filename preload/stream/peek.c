@@ -1,5 +1,6 @@
 #include "preload/stream/peek.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
@@ -171,7 +172,7 @@ static ssize_t check_payload(struct sock *sock, int fd)
     return await_more(sock, fd, (size_t)seen, survey.wanted - survey.found) ? -EAGAIN : seen;
 }
 
-bool peek_readable(struct sock *sock, int fd)
+APART bool peek_readable(struct sock *sock, int fd)
 {
     const struct shared_receiver *receiver = &sock->shared->receiver;
 

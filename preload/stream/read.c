@@ -6,6 +6,7 @@
  */
 #include "preload/stream/read.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/opener.h"
@@ -147,7 +148,7 @@ static ssize_t read_to_buffer(struct receiving *call, size_t size)
 }
 
 /* Headers and payload in separate calls, for when we must not look past either. */
-static ssize_t read_exact(struct receiving *call)
+APART static ssize_t read_exact(struct receiving *call)
 {
     size_t size =
         size_min(deframer_payload_ahead(receiver_deframer(call->sock)), call->size - call->done);
@@ -185,7 +186,7 @@ static ssize_t approach_payload(struct receiving *call)
     return 1;
 }
 
-ssize_t read_after_fault(struct sock *sock, int fd)
+RARE ssize_t read_after_fault(struct sock *sock, int fd)
 {
     uint8_t octet;
 

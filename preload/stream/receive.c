@@ -1,5 +1,6 @@
 #include "preload/stream/receive.h"
 
+#include "preload/base/inlining.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/lock.h"
 #include "preload/stream/peek.h"
@@ -13,7 +14,7 @@
 #include <string.h>
 
 /* With no room, recv still waits for an octet. */
-static ssize_t peek_available(struct receiving *call, size_t target)
+APART static ssize_t peek_available(struct receiving *call, size_t target)
 {
     struct span *out = call->flags & MSG_TRUNC || call->size == 0 ? NULL : &call->into;
     ssize_t found = peek_payload(call->sock, call->fd, out, call->size ? call->size : 1, target);
@@ -47,7 +48,7 @@ static ssize_t attempt(struct receiving *call, size_t target)
     return result;
 }
 
-static ssize_t await_octets(struct receiving *call)
+APART static ssize_t await_octets(struct receiving *call)
 {
     struct pollfd readable = {.fd = call->fd, .events = POLLIN};
     const struct shared_receiver *receiver = &call->sock->shared->receiver;
@@ -64,7 +65,7 @@ static ssize_t await_octets(struct receiving *call)
 }
 
 /* TCP_INQ counts our headers. At the end of the stream it is 1, to have the program read that. */
-static void correct_queue_size(const struct receiving *call)
+RARE static void correct_queue_size(const struct receiving *call)
 {
     for (struct cmsghdr *header = CMSG_FIRSTHDR(call->message); header;
          header = CMSG_NXTHDR(call->message, header)) {

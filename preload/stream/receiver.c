@@ -1,5 +1,6 @@
 #include "preload/stream/receiver.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
 #include "preload/state/log.h"
@@ -26,7 +27,7 @@ bool receiver_keeps_options(const struct sock *sock)
     return sock->shared->choices.wants_options && !sock->shared->receiver.drops_options;
 }
 
-void receiver_take_option(struct sock *sock, const struct deframed *item)
+RARE void receiver_take_option(struct sock *sock, const struct deframed *item)
 {
     const struct shared_socket *shared = sock->shared;
 
@@ -181,7 +182,7 @@ void receiver_start(struct sock *sock, int fd, const struct stream_start *start)
         socket_set(fd, SOL_SOCKET, SO_PEEK_OFF, -1);
 }
 
-void receiver_release(struct sock *sock, int fd)
+RARE void receiver_release(struct sock *sock, int fd)
 {
     const struct choices *choices = &sock->shared->choices;
 

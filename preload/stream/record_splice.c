@@ -1,6 +1,7 @@
 /* Nothing says how much a pipe will take, so payload is copied to it first, and then discarded. */
 #include "preload/stream/record_splice.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
 #include "preload/stream/opener.h"
@@ -46,7 +47,7 @@ static ssize_t copy_to_pipe(const struct receiving *call, struct iovec buffer)
     return result > 0 ? -EAGAIN : result;
 }
 
-ssize_t record_splice(struct receiving *call)
+RARE ssize_t record_splice(struct receiving *call)
 {
     size_t size = size_min(call->size - call->done, SPLICE_MAX);
     void *buffer = scratch_take(size);

@@ -1,5 +1,6 @@
 #include "preload/stream/relayed.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/signals.h"
 #include "preload/base/sys.h"
 #include "preload/stream/fault.h"
@@ -102,12 +103,12 @@ static int for_each_relay(struct sock *sock, int fd,
     return result;
 }
 
-int relays_recall(struct sock *sock, int fd)
+RARE int relays_recall(struct sock *sock, int fd)
 {
     return for_each_relay(sock, fd, recall);
 }
 
-int relays_flush(struct sock *sock, int fd)
+RARE int relays_flush(struct sock *sock, int fd)
 {
     return for_each_relay(sock, fd, flush);
 }

@@ -4,6 +4,7 @@
  */
 #include "preload/stream/sealer.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
 #include "preload/state/keys.h"
@@ -193,7 +194,7 @@ static bool plan(struct write *write, uint8_t refusal[MODE_SWITCH_SIZE])
     return true;
 }
 
-ssize_t sealer_send(struct sending *call)
+APART ssize_t sealer_send(struct sending *call)
 {
     struct write write; /* too big to clear for each call */
     uint8_t refusal[MODE_SWITCH_SIZE];

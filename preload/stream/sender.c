@@ -1,5 +1,6 @@
 #include "preload/stream/sender.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/base/sys.h"
 #include "preload/state/log.h"
@@ -33,7 +34,7 @@ void sender_release_if_bare(struct sock *sock)
         writable_sender(sock)->bare = true;
 }
 
-static bool recover(struct sock *sock, int fd)
+RARE static bool recover(struct sock *sock, int fd)
 {
     const struct shared_journal *journal = &sock->shared->journal;
 

@@ -1,5 +1,6 @@
 #include "preload/stream/unsent.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/memory.h"
 #include "preload/state/store.h"
 #include "preload/state/timer.h"
@@ -15,7 +16,7 @@ static bool is_in_slot(const struct shared_unsent *unsent)
     return unsent->offset + unsent->size <= sizeof unsent->octets;
 }
 
-bool unsent_set(struct sock *sock, struct bytes octets)
+RARE bool unsent_set(struct sock *sock, struct bytes octets)
 {
     struct shared_unsent *unsent = writable_unsent(sock);
 

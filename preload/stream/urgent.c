@@ -1,5 +1,6 @@
 #include "preload/stream/urgent.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/sys.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/receiver.h"
@@ -30,7 +31,7 @@ void urgent_note_poll(struct sock *sock, uint64_t octet, int events)
 }
 
 /* One poll says both that an octet has come and that it is not urgent: two calls would race. */
-enum next_octet urgent_look(struct sock *sock, int fd)
+APART enum next_octet urgent_look(struct sock *sock, int fd)
 {
     const struct shared_socket *shared = sock->shared;
 
@@ -53,7 +54,7 @@ enum next_octet urgent_look(struct sock *sock, int fd)
     return NEXT_URGENT;
 }
 
-ssize_t urgent_pass(struct sock *sock, int fd)
+RARE ssize_t urgent_pass(struct sock *sock, int fd)
 {
     uint8_t octet;
 
@@ -67,7 +68,7 @@ ssize_t urgent_pass(struct sock *sock, int fd)
     return receiver_conclude(sock, fd, result);
 }
 
-void urgent_catch_up(struct sock *sock, int fd)
+RARE void urgent_catch_up(struct sock *sock, int fd)
 {
     uint8_t *urgent = writable_urgent(sock);
 

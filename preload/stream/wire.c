@@ -1,5 +1,6 @@
 #include "preload/stream/wire.h"
 
+#include "preload/base/inlining.h"
 #include "preload/base/process.h"
 #include "preload/base/signals.h"
 #include "preload/base/sys.h"
@@ -47,7 +48,7 @@ ssize_t wire_write_records(struct wire wire, struct bytes octets, int flags, str
     return kernel(sendmsg, wire.fd, &message, flags);
 }
 
-static ssize_t write_in_sandbox(struct wire wire, struct wire_output *output)
+RARE static ssize_t write_in_sandbox(struct wire wire, struct wire_output *output)
 {
     uint8_t joined[PIPE_BUF];
     struct bytes head = output->head;
@@ -86,7 +87,7 @@ static ssize_t write_gathered(struct wire wire, struct wire_output *output)
  * These calls have no MSG_DONTWAIT. On a blocking socket they can sleep with the lock held, so they
  * start only when they can make progress: then a signal ends them, as it does in the kernel.
  */
-static ssize_t write_from_file(struct wire wire, struct wire_output *output)
+APART static ssize_t write_from_file(struct wire wire, struct wire_output *output)
 {
     const struct wire_file *file = output->file;
 
@@ -128,7 +129,7 @@ static struct tcp_info info_of(struct wire wire)
 }
 
 /* An ACK between the two questions would spoil the sum. */
-bool wire_written(struct wire wire, uint32_t *out)
+RARE bool wire_written(struct wire wire, uint32_t *out)
 {
     for (int i = 0; i < TRIES && !process_is_sandboxed(); i++) {
         uint64_t before = info_of(wire).tcpi_bytes_acked;
