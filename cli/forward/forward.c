@@ -164,14 +164,6 @@ static int resolve_listener(const char *text, struct admin_server *out)
     return resolve_first(everywhere, out);
 }
 
-static bool is_wildcard(const struct endpoint *endpoint)
-{
-    const struct endpoint v4 = endpoint_v4(&(uint32_t){INADDR_ANY}, endpoint->port);
-
-    return endpoint_equal(endpoint, &v4) ||
-           endpoint_equal(endpoint, &(struct endpoint){.port = endpoint->port});
-}
-
 /* Only an address of this host can be bound. */
 static bool is_own_address(struct admin_server server)
 {
@@ -185,8 +177,8 @@ static bool is_own_address(struct admin_server server)
 
 static bool would_loop(const struct endpoint *local, const struct admin_server *target)
 {
-    bool covers =
-        is_wildcard(local) && (!endpoint_is_v4(local) || endpoint_is_v4(&target->endpoint));
+    bool covers = endpoint_is_unspecified(local) &&
+                  (!endpoint_is_v4(local) || endpoint_is_v4(&target->endpoint));
 
     return endpoint_equal(local, &target->endpoint) ||
            (covers && local->port == target->endpoint.port && is_own_address(*target));
@@ -207,7 +199,7 @@ static int run(int argc, char **argv)
         status = resolve_first(argv[2], &target);
     if (status != STATUS_OK)
         return status;
-    if (is_wildcard(&target.endpoint) || would_loop(&local.endpoint, &target))
+    if (endpoint_is_unspecified(&target.endpoint) || would_loop(&local.endpoint, &target))
         return cli_usage_error(&verb_forward, "the target must be another server, not '%s'",
                                argv[2]);
 

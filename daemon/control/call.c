@@ -5,6 +5,7 @@
 #include "daemon/control/linger.h"
 #include "daemon/control/message.h"
 #include "daemon/control/unread.h"
+#include "daemon/net/sockopt.h"
 #include "ipc/request.h"
 
 #include <errno.h>
@@ -18,14 +19,6 @@ enum {
 static unsigned call_cost(size_t options_size)
 {
     return 1 + (unsigned)(options_size / OCTETS_PER_DESCRIPTOR);
-}
-
-static uint64_t cookie_of(int socket)
-{
-    uint64_t cookie = 0;
-    socklen_t size = sizeof cookie;
-
-    return getsockopt(socket, SOL_SOCKET, SO_COOKIE, &cookie, &size) == 0 ? cookie : 0;
 }
 
 /* Returns the request's socket, or -1. Sets `buffer` to the octets that were read. */
@@ -87,7 +80,7 @@ static enum reason call_new(struct call_set *set, int channel, struct bytes mess
                             struct call **out)
 {
     struct request request;
-    uint64_t cookie = cookie_of(socket);
+    uint64_t cookie = sockopt_cookie(socket, SO_COOKIE);
     enum reason refusal = request_decode(message, &request);
 
     if (refusal)
@@ -179,7 +172,7 @@ int call_take_socket(struct call *call)
     int socket = receive_request(call->channel, &(struct iovec){&request, sizeof request}, 0);
 
     stop_peeking(call);
-    if (socket >= 0 && cookie_of(socket) == call->socket_cookie)
+    if (socket >= 0 && sockopt_cookie(socket, SO_COOKIE) == call->socket_cookie)
         return socket;
     user_discard(call->user, socket); /* not the one that was inspected */
     return -1;

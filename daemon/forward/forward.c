@@ -20,18 +20,6 @@ uint32_t forward_hold(void *flows, const struct downstream *downstream, const st
     return flow ? flow->ticket : 0;
 }
 
-static void ignore_port(void *owner, uint32_t within_ms)
-{
-    (void)owner;
-    (void)within_ms;
-}
-
-static void ignore_payload(void *owner, struct bytes payload)
-{
-    (void)owner;
-    (void)payload;
-}
-
 static void on_abandoned(void *owner)
 {
     flow_end(owner, REASON_REFUSED);
@@ -53,7 +41,7 @@ static enum reason open_upstream(struct flow *flow, struct call *call)
 
 void forward_begin(struct flows *flows, struct call *call)
 {
-    static const struct call_events events = {ignore_port, ignore_payload, on_abandoned};
+    static const struct call_events events = {.abandoned = on_abandoned};
     struct flow *flow =
         g_hash_table_lookup(flows->by_ticket, GUINT_TO_POINTER(call->request.ticket));
 

@@ -70,14 +70,6 @@ static const struct host_settings *host_settings(void)
     return &host;
 }
 
-static uint64_t get_cookie(int fd, int name)
-{
-    uint64_t cookie = 0;
-    socklen_t size = sizeof cookie;
-
-    return getsockopt(fd, SOL_SOCKET, name, &cookie, &size) == 0 ? cookie : 0;
-}
-
 static bool in_our_namespace(int fd)
 {
     static uint64_t ours;
@@ -86,10 +78,10 @@ static bool in_our_namespace(int fd)
         int sample = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
         if (sample < 0)
             return false;
-        ours = get_cookie(sample, SO_NETNS_COOKIE);
+        ours = sockopt_cookie(sample, SO_NETNS_COOKIE);
         close(sample);
     }
-    return ours != 0 && get_cookie(fd, SO_NETNS_COOKIE) == ours;
+    return ours != 0 && sockopt_cookie(fd, SO_NETNS_COOKIE) == ours;
 }
 
 static bool has_ip_options(int fd)
@@ -134,7 +126,7 @@ static bool read_options(int fd, struct socket_facts *out)
     int guess = (int)(info.tcpi_state == TCP_LISTEN ? TCP_MSS_DEFAULT : info.tcpi_snd_mss);
 
     out->state = info.tcpi_state;
-    out->cookie = get_cookie(fd, SO_COOKIE);
+    out->cookie = sockopt_cookie(fd, SO_COOKIE);
     out->reuses_address = sockopt_get(fd, SOL_SOCKET, SO_REUSEADDR);
     out->max_segment = max_segment == guess ? 0 : max_segment;
     out->window_clamp = sockopt_get(fd, IPPROTO_TCP, TCP_WINDOW_CLAMP);

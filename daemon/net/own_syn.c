@@ -173,9 +173,7 @@ static bool choose_answers(const struct own_syn *own, bool upgraded)
         return own->completes_ordinary ? guard_unmute(own->fd) || errno == ENOENT
                                        : guard_mute(own->fd);
     filter_for_own_syn_u(&filter);
-    return setsockopt(own->fd, SOL_SOCKET, SO_ATTACH_FILTER,
-                      &(struct sock_fprog){filter.length, filter.code},
-                      sizeof(struct sock_fprog)) == 0;
+    return sockopt_attach_filter(own->fd, filter.code, filter.length);
 }
 
 static void send_syn(struct own_syn *own, const struct segment *syn)

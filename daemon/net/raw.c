@@ -170,13 +170,6 @@ static void enlarge_buffer(int fd, int forced, int limited)
         sockopt_set(fd, SOL_SOCKET, limited, BUFFER_SIZE);
 }
 
-static bool attach(int fd, struct sock_filter *code, unsigned short length)
-{
-    struct sock_fprog program = {length, code};
-
-    return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
-}
-
 static bool set_hearing(int fd, bool hears)
 {
     return sockopt_set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, hears ? 0 : NO_SUCH_DEVICE);
@@ -220,7 +213,7 @@ static bool open_for_segments(struct raw *raw, uv_loop_t *loop, enum raw_role ro
     (role == RAW_CLIENT ? filter_for_client : filter_for_server)(&filter, ipv4 ? FILTER_AT_IPV4
                                                                                : FILTER_AT_TCP);
     enlarge_buffer(fd, SO_RCVBUFFORCE, SO_RCVBUF);
-    if (!attach(fd, filter.code, filter.length))
+    if (!sockopt_attach_filter(fd, filter.code, filter.length))
         return false;
     if (role == RAW_SERVER)
         sockopt_set(fd, SOL_SOCKET, SO_RCVMARK, 1);
@@ -260,7 +253,7 @@ static bool open_sender(struct raw *raw, bool ipv4)
     socklen_t size = endpoint_to_sockaddr(&group, ipv4 ? AF_INET : AF_INET6, &address);
     int fd = raw->senders[ipv4] = open_socket(ipv4, IPPROTO_TCP);
 
-    if (fd < 0 || !attach(fd, &drop, 1) || bind(fd, &address.any, size) != 0)
+    if (fd < 0 || !sockopt_attach_filter(fd, &drop, 1) || bind(fd, &address.any, size) != 0)
         return false;
     enlarge_buffer(fd, SO_SNDBUFFORCE, SO_SNDBUF);
     if (ipv4)
@@ -423,7 +416,7 @@ void raw_overhear(struct raw *raw, bool ipv4, const uint16_t *ports, size_t coun
 
     filter_for_client_ports(&filter, ipv4 ? FILTER_AT_IPV4 : FILTER_AT_TCP, ports, count);
     if (receiver->raw)
-        attach(receiver->fd, filter.code, filter.length);
+        sockopt_attach_filter(receiver->fd, filter.code, filter.length);
 }
 
 void raw_overhear_syns(struct raw *raw, const uint16_t *ports, size_t count)
@@ -434,7 +427,7 @@ void raw_overhear_syns(struct raw *raw, const uint16_t *ports, size_t count)
 
         filter_for_server_ports(&filter, ipv4 ? FILTER_AT_IPV4 : FILTER_AT_TCP, ports, count);
         if (receiver->raw)
-            attach(receiver->fd, filter.code, filter.length);
+            sockopt_attach_filter(receiver->fd, filter.code, filter.length);
     }
 }
 

@@ -24,9 +24,7 @@ static struct filter *our_filter(void)
 
 static bool attach(int fd, struct filter *filter)
 {
-    struct sock_fprog program = {filter->length, filter->code};
-
-    return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0;
+    return sockopt_attach_filter(fd, filter->code, filter->length);
 }
 
 /* What the kernel charges a socket for a filter, or 0 if that cannot be found. */

@@ -1,5 +1,6 @@
 #include "daemon/whitelist/edit.h"
 
+#include "daemon/base/handle.h"
 #include "daemon/whitelist/update.h"
 
 enum {
@@ -226,16 +227,11 @@ struct editor *editor_new(uv_loop_t *loop, struct whitelist *whitelist)
     return editor;
 }
 
-static void release(uv_handle_t *handle)
-{
-    g_free(handle->data);
-}
-
 static void close_timer(uv_handle_t *idle)
 {
     struct editor *editor = idle->data;
 
-    uv_close((uv_handle_t *)&editor->sweep_timer, release);
+    uv_close((uv_handle_t *)&editor->sweep_timer, handle_free_data);
 }
 
 void editor_free(struct editor *editor)
