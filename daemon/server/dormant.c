@@ -43,24 +43,11 @@ void dormant_wake(struct listener *listener, const struct endpoint *dialled, int
         knock(dialled, device);
 }
 
-static gboolean has_gone(gpointer cookie, gpointer listener, gpointer any_left)
-{
-    (void)cookie;
-    if (!listener_is_dormant(listener))
-        return false;
-    if (!listener_look_up(listener, &(struct found_socket){0}))
-        return true;
-    *(bool *)any_left = true;
-    return false;
-}
-
 static void check(uv_timer_t *timer)
 {
     struct dormancy *dormancy = timer->data;
-    bool any_left = false;
 
-    g_hash_table_foreach_remove(dormancy->listeners->by_cookie, has_gone, &any_left);
-    if (!any_left)
+    if (!listeners_prune_dormant(dormancy->listeners))
         dormancy_clear(dormancy);
 }
 

@@ -133,6 +133,25 @@ static void on_hang_up(void *owner)
     listeners->went_dormant(listeners->context);
 }
 
+static gboolean has_gone(gpointer cookie, gpointer listener, gpointer any_left)
+{
+    (void)cookie;
+    if (!listener_is_dormant(listener))
+        return false;
+    if (!listener_look_up(listener, &(struct found_socket){0}))
+        return true;
+    *(bool *)any_left = true;
+    return false;
+}
+
+bool listeners_prune_dormant(struct listeners *listeners)
+{
+    bool any_left = false;
+
+    g_hash_table_foreach_remove(listeners->by_cookie, has_gone, &any_left);
+    return any_left;
+}
+
 static unsigned count_listeners(struct listeners *listeners, const struct user *user)
 {
     GHashTableIter each;
@@ -145,11 +164,20 @@ static unsigned count_listeners(struct listeners *listeners, const struct user *
     return count;
 }
 
+static bool admit(struct listeners *listeners, struct user *user)
+{
+    return count_listeners(listeners, user) < listeners->config->listeners_per_user &&
+           user_charge(user, LISTENER_COST);
+}
+
 static struct listener *listener_new(struct listeners *listeners, const struct call *call)
 {
-    if (count_listeners(listeners, call->user) >= listeners->config->listeners_per_user ||
-        !user_charge(call->user, LISTENER_COST))
-        return NULL;
+    /* A closing listener's queue hangs up before its socket goes, so it may look dormant. */
+    if (!admit(listeners, call->user)) {
+        listeners_prune_dormant(listeners);
+        if (!admit(listeners, call->user))
+            return NULL;
+    }
 
     struct listener *listener = g_new0(struct listener, 1);
     listener->listeners = listeners;

@@ -109,3 +109,6 @@ enum inspace_encrypt listener_level_for(const struct listener *listener,
 
 /* Whether any listener on this port has a gate. */
 bool listeners_gate_port(const struct listeners *listeners, uint16_t port);
+
+/* Forgets the dormant ones whose sockets have gone, and tells whether any others are left. */
+bool listeners_prune_dormant(struct listeners *listeners);

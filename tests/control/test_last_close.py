@@ -4,20 +4,22 @@ import socket
 
 import pytest
 
-from harness import assert_upgraded
+from harness import assert_upgraded, hear
 
 PORT = 80
 ROUNDS = 5
 EXCLUDED = f"exclude = :{PORT}\n"
 
 
-def slow_host(net, config):
-    """Each of its daemon's closes comes 10 ms late."""
-    host = net.host("host")
-    daemon = host.start_daemon(config=config)
-    tracer = host.start(["strace", "-p", daemon.pid, "-e", "trace=close",
+def delay_closes(net, host, pid):
+    tracer = host.start(["strace", "-p", pid, "-e", "trace=close",
                          "-e", "inject=close:delay_enter=10ms"]).wait_for_output("attached")
     net.defer(tracer.stop)  # LeakSanitizer cannot run under it
+
+
+def slow_host(net, config):
+    host = net.host("host")
+    delay_closes(net, host, host.start_daemon(config=config).pid)
     return host
 
 
@@ -41,6 +43,21 @@ def test_a_closed_listeners_port_is_free(net, config, logged):
     host = slow_host(net, config)
     host.call(beside_another, wrapped=True)
     assert len(host.log.events("listen", local=f"0.0.0.0:{PORT}", **logged)) == ROUNDS
+
+
+def test_closed_listeners_that_required_encryption_leave_room_for_more(net):
+    """The program's closes come late, so the daemon sees each socket outlive its queue."""
+    def when_told():
+        hear()
+        listen_and_close()
+
+    host = net.host("host")
+    host.start_daemon(config="listeners-per-user = 2\n")
+    job = host.spawn(when_told, wrapped=True, env={"INSPACE_ENCRYPT": "require"})
+    delay_closes(net, host, job.pid)
+    job.tell()
+    job.result()
+    assert len(host.log.events("listen", outcome="upgraded")) == ROUNDS
 
 
 def connect_and_close():
