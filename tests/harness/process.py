@@ -48,7 +48,8 @@ class Process(subprocess.Popen):
         """Waits for the exit, which must be a success if `check` is set."""
         if self.poll() is None:
             exit_event = os.pidfd_open(self.pid)
-            readable(exit_event, timeout)
+            if readable(exit_event, timeout):
+                self.wait(timeout)  # a tracer hears of it first
             os.close(exit_event)
         if self.poll() is None:
             raise TimeoutError(f"{self} still runs after {timeout} s\n{self.error_text}")
