@@ -160,8 +160,8 @@ def test_loopback_gives_the_addresses_that_the_kernel_gives(net, address):
 
 def test_link_local_peer_is_reached_by_its_scope(net):
     client, server = net.pair()
-    client.configure("address add fe80::1/64 dev eth0 nodad")
-    server.configure("address add fe80::2/64 dev eth0 nodad")
+    client.add_link_local("fe80::1")
+    server.add_link_local("fe80::2")
     with client.entered():
         scope = socket.if_nametoindex("eth0")
     sock, _ = legacy_connection(client, "fe80::2", server.listen(PORT), scope=scope)

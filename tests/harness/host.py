@@ -69,6 +69,12 @@ class Host:
         """Runs ip(8) commands, such as "link set eth0 mtu 1280"."""
         self._administer(["ip", "-batch", "-"], "\n".join(commands))
 
+    def add_link_local(self, address, device="eth0"):
+        """The kernel finishes this in the background, with the local route last."""
+        self.configure(f"address add {address}/64 dev {device} nodad")
+        local = ["ip", "-6", "route", "show", "table", "local", address, "dev", device]
+        wait_until(lambda: self.run(local).text, f"the route to {address}")
+
     def nft(self, ruleset):
         self._administer(["nft", "-f", "-"], ruleset)
 

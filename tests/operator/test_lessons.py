@@ -50,8 +50,8 @@ def test_link_local_servers_on_different_links_are_told_apart(net, console):
     for name, wrapped in ("legacy", False), ("upgraded", True):
         server = net.host(name, daemon=wrapped)
         near, far = net.link(console.host, server)
-        console.host.configure(f"address add fe80::1/64 dev {near.name} nodad")
-        server.configure(f"address add fe80::2/64 dev {far.name} nodad")
+        console.host.add_link_local("fe80::1", near.name)
+        server.add_link_local("fe80::2", far.name)
         server.spawn(serve, wrapped=wrapped).hear()
         links.append(f"fe80::2%{near.name}")
 

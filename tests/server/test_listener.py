@@ -99,7 +99,7 @@ def test_loopback(scene, address):
 
 def test_link_local_peers_keep_their_scope(scene):
     for host, number in (scene.client, 1), (scene.server, 2):
-        host.configure(f"address add fe80::{number}/64 dev eth0 nodad")
+        host.add_link_local(f"fe80::{number}")
     listener = scene.listen(sock=scene.bound(domain=socket.AF_INET6))
     client = scene.client.socket(socket.AF_INET6)
     client.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"eth0")
