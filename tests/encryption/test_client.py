@@ -6,6 +6,7 @@ import socket
 import pytest
 from client.scene import PORT, Scene
 from harness import SynData, noise, option, wait_until
+from harness.peer import syn_options
 
 SECRET = b"a secret of the client's"
 OWN_SOCKET_RULE = ("table inet rules { chain output { type filter hook output priority 0; "
@@ -34,7 +35,9 @@ def start(scene, level="require", *arguments, **variables):
 
 def finish(scene, job, server, syn_u, port=PORT, **options):
     """Answers, and then has the client's secret and a reply cross."""
-    syn_ack = scene.peer.syn_ack(syn_u, server.answer(syn_u.syn_data, port, **options))
+    # With no timestamp echo, as a program's own socket takes only that of its latest SYN-U.
+    syn_ack = scene.peer.syn_ack(syn_u, server.answer(syn_u.syn_data, port, **options),
+                                 options=syn_options())
     final_ack = scene.peer.expect(where=lambda segment: segment.ack == syn_ack.end)
     assert server.verify(final_ack.data)[:0] == b"", "message 3 is on the final ACK"
 
