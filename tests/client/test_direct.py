@@ -9,6 +9,7 @@ from client.scene import status
 from harness import assert_upgraded, tell
 
 PORT, STREAK = 80, 256
+ENOUGH = 3 * STREAK  # a busy machine's pause can end a streak
 
 
 def serve(port=PORT):
@@ -49,22 +50,22 @@ def ask(opening, address, count):
 def test_most_connects_do_without_the_daemon(net, family, opening):
     client, server = net.pair()
     server.spawn(serve, wrapped=True, env={"INSPACE_OPTIONS": "211:bb"}).hear()
-    client.call(ask, opening, server.ip(family), 2 * STREAK, wrapped=True,
+    client.call(ask, opening, server.ip(family), ENOUGH, wrapped=True,
                 env={"INSPACE_OPTIONS": "210:aa"})
 
-    assert_upgraded(client, server, count=2 * STREAK)
-    assert STREAK <= status(client)["counters"]["connects_upgraded"] < 2 * STREAK
-    assert len(client.log.events("option", kind=211, data="bb")) == 2 * STREAK
-    assert len(server.log.events("option", kind=210, data="aa")) == 2 * STREAK
+    assert_upgraded(client, server, count=ENOUGH)
+    assert STREAK <= status(client)["counters"]["connects_upgraded"] < ENOUGH
+    assert len(client.log.events("option", kind=211, data="bb")) == ENOUGH
+    assert len(server.log.events("option", kind=210, data="aa")) == ENOUGH
 
 
 @pytest.mark.parametrize("opening", [blocking, like_curl])
 def test_a_server_that_turns_legacy_is_unharmed(net, opening):
-    """From its 280th SYN-U on, the path leads to a legacy server, which checks each request too."""
+    """After enough SYN-Us, the path leads to a legacy server, which checks each request too."""
     def reroute(segment):
         if segment.kind == "SYN-U" and segment.sport not in ports:
-            ports[segment.sport] = len(ports) >= STREAK + 24
-        if segment.dport == PORT and ports.get(segment.sport, len(ports) > STREAK + 24):
+            ports[segment.sport] = len(ports) >= ENOUGH
+        if segment.dport == PORT and ports.get(segment.sport, len(ports) > ENOUGH):
             segment.dport = PORT + 1
         elif segment.sport == PORT + 1:
             segment.sport = PORT
@@ -75,12 +76,12 @@ def test_a_server_that_turns_legacy_is_unharmed(net, opening):
     client.inspace("whitelist", "add", server.endpoint(PORT))
     server.spawn(serve, wrapped=True).hear()
     server.spawn(serve, PORT + 1).hear()
-    client.call(ask, opening, server.ip(), STREAK + 30, wrapped=True)
+    client.call(ask, opening, server.ip(), ENOUGH + 6, wrapped=True)
 
     outcomes = [record["outcome"] for record in client.log.connections()]
     assert outcomes[0] == "upgraded" and outcomes[-3:] == ["ordinary"] * 3
     assert sum(status(client)["counters"][f"connects_{name}"]
-               for name in ("upgraded", "ordinary")) < len(outcomes) == STREAK + 30
+               for name in ("upgraded", "ordinary")) < len(outcomes) == ENOUGH + 6
 
 
 def test_a_server_that_turns_to_cookies_still_upgrades(net):

@@ -12,10 +12,6 @@ from harness import SynData, option, wait_until
 from harness.innerspace import TIMESTAMPS
 
 
-def descriptors(daemon):
-    return len(os.listdir(f"/proc/{daemon.pid}/fd"))
-
-
 @pytest.fixture
 def host(net):
     return net.host("host", daemon=True)
@@ -115,7 +111,7 @@ def test_bad_message_ends_the_session(host, message):
 
 def test_stray_descriptors_are_not_kept(host):
     caller.connect(host, "127.0.0.1", 9).expect("failed refused ECONNREFUSED")
-    before = descriptors(host.daemon)
+    before = host.daemon.descriptors()
     with open(os.devnull) as file, host.socket() as sock:
         for kind in caller.CALL, caller.WANT_PORT, 99:
             for attached in [file], [sock], [sock, file, sock]:
@@ -123,7 +119,7 @@ def test_stray_descriptors_are_not_kept(host):
                     session.send(kind, attached=attached)
     status(host)
 
-    wait_until(lambda: descriptors(host.daemon) <= before, "the descriptors to be closed")
+    wait_until(lambda: host.daemon.descriptors() <= before, "the descriptors to be closed")
 
 
 def test_lingering_socket_does_not_stall_the_daemon(host):

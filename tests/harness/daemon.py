@@ -41,6 +41,12 @@ class Daemon(Process):
         with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as probe:
             return probe.connect_ex(str(self.host.socket_path)) == 0
 
+    def descriptors(self):
+        """How many it has open, once it has dealt with whatever has woken it."""
+        self.wait_until(lambda: "(sleeping)" in Path(f"/proc/{self.pid}/status").read_text(),
+                        "the daemon to rest")
+        return len(os.listdir(f"/proc/{self.pid}/fd"))
+
     def check_health(self):
         """Stops the daemon, so that leaks are reported, and fails if it ever went wrong."""
         self.stop()

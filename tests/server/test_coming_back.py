@@ -115,9 +115,7 @@ def test_without_a_good_voucher_the_resume_socket_hears_nothing(scene):
 
 
 def test_silent_callers_hold_few_descriptors_and_not_for_long(scene):
-    def descriptors():
-        return len(os.listdir(f"/proc/{scene.server.daemon.pid}/fd"))
-
+    descriptors = scene.server.daemon.descriptors
     before = descriptors()
     for _ in range(200):
         sock = scene.net.enter(socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET))

@@ -280,9 +280,7 @@ def test_a_user_has_only_so_many_listeners(scene):
 
 
 def test_nothing_is_left_behind(scene):
-    def descriptors():
-        return len(os.listdir(f"/proc/{scene.server.daemon.pid}/fd"))
-
+    descriptors = scene.server.daemon.descriptors
     before = descriptors()
     listener = scene.listen()
     scene.handshake()
