@@ -8,6 +8,7 @@
 
 enum {
     US_PER_MS = 1000,
+    GRACE_MS = 300, /* most round trips */
 };
 
 struct clients {
@@ -315,12 +316,38 @@ struct clients *clients_new(const struct client_needs *needs)
     return clients;
 }
 
+/* The server may have its first write, so the library could not start again. */
+static bool is_committed(const struct connect *connect)
+{
+    return connect->socket >= 0 && connect->payload;
+}
+
+static bool awaits_answer_to_write(const struct clients *clients)
+{
+    for (const GList *link = clients->connects.head; link; link = link->next) {
+        const struct connect *connect = link->data;
+
+        if (connect->handshake && is_committed(connect))
+            return true;
+    }
+    return false;
+}
+
+void clients_finish(struct clients *clients)
+{
+    gint64 deadline = g_get_monotonic_time() + GRACE_MS * G_TIME_SPAN_MILLISECOND;
+    gint64 left;
+
+    while (awaits_answer_to_write(clients) && (left = deadline - g_get_monotonic_time()) > 0)
+        raw_receive_now(clients->handshakes.raw, (int)(left / US_PER_MS) + 1);
+}
+
 static void stop_connects(struct clients *clients)
 {
     while (clients->connects.head) {
         struct connect *connect = clients->connects.head->data;
-        bool began = (connect->socket >= 0 && connect->payload) ||
-                     (connect->delivery && delivery_has_written(connect->delivery));
+        bool began =
+            is_committed(connect) || (connect->delivery && delivery_has_written(connect->delivery));
 
         connect_fail(connect, REASON_NO_DAEMON, began ? ECONNRESET : 0);
     }

@@ -32,3 +32,6 @@ struct prober clients_prober(struct clients *clients);
 bool clients_receive(struct clients *clients, const struct segment *segment,
                      const struct arrival *arrival);
 void clients_receive_error(struct clients *clients, const struct icmp_error *error);
+
+/* Before stopping: waits a little for the connects that would otherwise have to be reset. */
+void clients_finish(struct clients *clients);

@@ -12,6 +12,7 @@
 #include <glib.h>
 #include <netinet/icmp6.h>
 #include <netinet/ip_icmp.h>
+#include <poll.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -156,6 +157,21 @@ static void on_readable(uv_poll_t *poll, int status, int events)
         else
             deliver_segment(receiver, &messages[i].msg_hdr, packet);
     }
+}
+
+void raw_receive_now(struct raw *raw, int timeout_ms)
+{
+    struct pollfd waits[RAW_ROLES * VERSIONS];
+    struct receiver *receivers[RAW_ROLES * VERSIONS];
+
+    for (size_t i = 0; i < G_N_ELEMENTS(waits); i++) {
+        receivers[i] = &raw->segments[i / VERSIONS][i % VERSIONS];
+        waits[i] = (struct pollfd){receivers[i]->raw ? receivers[i]->fd : -1, POLLIN, 0};
+    }
+    poll(waits, G_N_ELEMENTS(waits), timeout_ms);
+    for (size_t i = 0; i < G_N_ELEMENTS(waits); i++)
+        if (waits[i].revents)
+            on_readable(&receivers[i]->poll, 0, UV_READABLE);
 }
 
 static int open_socket(bool ipv4, int protocol)

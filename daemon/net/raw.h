@@ -55,3 +55,6 @@ void raw_overhear_syns(struct raw *raw, const uint16_t *ports, size_t count);
 
 /* Delivers to this host, once more, a segment that it has received from a peer. */
 void raw_replay(struct raw *raw, const struct segment *segment);
+
+/* Waits for segments and hands them to the handlers, for when the loop will not turn again. */
+void raw_receive_now(struct raw *raw, int timeout_ms);

@@ -216,6 +216,8 @@ void daemon_reload(struct daemon *daemon)
 
 void daemon_stop(struct daemon *daemon)
 {
+    if (daemon->clients)
+        clients_finish(daemon->clients);
     g_clear_pointer(&daemon->control_socket, control_socket_close);
     g_clear_pointer(&daemon->resume, resume_close);
     g_clear_pointer(&daemon->self_test, self_test_free);

@@ -157,3 +157,19 @@ def test_fast_open_binds_a_quarter_of_the_ports_and_then_goes_without_its_cookie
     with_cookie = {syn_u.sport for syn_u in capture.segments(kind="SYN-U")
                    if dict(split_options(syn_u.syn_data.suffix))[FAST_OPEN]}
     assert 200 // 10 <= len(with_cookie) <= 200 // 4
+
+
+@pytest.mark.unsanitized  # LeakSanitizer cannot run under strace
+def test_a_daemon_that_is_asked_to_stop_waits_for_the_answer_to_a_first_write(scene):
+    call, syn_u = send_with_cookie(scene, b"request")
+    strace = scene.client.start([
+        "strace", "-p", scene.client.daemon.pid, "-e", "trace=/^p?poll$",
+        "-e", "inject=/^p?poll$:delay_enter=2s:when=1",
+    ]).wait_for_output("attached")
+    scene.client.daemon.terminate()
+    strace.wait_for_output("poll(")
+    scene.peer.send(syn_ack_u(syn_u))
+
+    call.expect("upgraded")
+    assert not scene.peer.segments(kind="RST", sport=syn_u.sport)
+    scene.client.daemon.finish()
