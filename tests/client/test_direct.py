@@ -47,7 +47,7 @@ def ask(opening, address, count):
 
 
 @pytest.mark.parametrize("opening", [blocking, like_curl])
-def test_most_connects_do_without_the_daemon(net, family, opening):
+def test_a_busy_client_connects_without_the_daemon(net, family, opening):
     client, server = net.pair()
     server.spawn(serve, wrapped=True, env={"INSPACE_OPTIONS": "211:bb"}).hear()
     client.call(ask, opening, server.ip(family), ENOUGH, wrapped=True,
@@ -63,15 +63,17 @@ def test_most_connects_do_without_the_daemon(net, family, opening):
 def test_a_server_that_turns_legacy_is_unharmed(net, opening):
     """After enough SYN-Us, the path leads to a legacy server, which checks each request too."""
     def reroute(segment):
-        if segment.kind == "SYN-U" and segment.sport not in ports:
-            ports[segment.sport] = len(ports) >= ENOUGH
-        if segment.dport == PORT and ports.get(segment.sport, len(ports) > ENOUGH):
+        if segment.kind == "SYN-U":
+            syn_us.add((segment.sport, segment.seq))  # a port alone can come round again
+        if segment.flags == "S" and len(syn_us) > ENOUGH:
+            rerouted.add(segment.sport)
+        if segment.dport == PORT and segment.sport in rerouted:
             segment.dport = PORT + 1
         elif segment.sport == PORT + 1:
             segment.sport = PORT
         return segment
 
-    ports = {}
+    syn_us, rerouted = set(), set()
     client, server = net.pair(rule=reroute)
     client.inspace("whitelist", "add", server.endpoint(PORT))
     server.spawn(serve, wrapped=True).hear()
