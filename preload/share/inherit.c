@@ -277,12 +277,18 @@ static void inherit_plain(int fd, bool expected)
     sock_release(sock);
 }
 
+bool inherit_is_below_level(int fd)
+{
+    return (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_MPTCP || is_tcp(fd)) &&
+           !given_may_be_plain(fd);
+}
+
 void inherit_unannounced(int fd, pid_t holder, bool expected)
 {
     if (table_get(fd))
         return;
     if (!is_tcp(fd)) {
-        if (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_MPTCP && !given_may_be_plain(fd))
+        if (inherit_is_below_level(fd))
             inherit_refuse(fd);
         /* The relay is about to be a program without the library. */
         else if (!program.path)

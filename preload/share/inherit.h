@@ -19,5 +19,8 @@ bool inherit_socket(struct sock *sock, int fd, int companion);
  */
 void inherit_unannounced(int fd, pid_t holder, bool expected);
 
+/* Whether a descriptor that came with no state is a connection that this process must encrypt. */
+bool inherit_is_below_level(int fd);
+
 /* For one that falls short of this process's level. Its other holders keep it. */
 void inherit_refuse(int fd);

@@ -4,7 +4,6 @@
 #include "preload/base/memory.h"
 #include "preload/base/process.h"
 #include "preload/base/sys.h"
-#include "preload/open/given.h"
 #include "preload/open/handshake.h"
 #include "preload/open/listener.h"
 #include "preload/share/channel.h"
@@ -344,13 +343,6 @@ static void take_socket(int channel, int fd, int flags)
         settle_recent(fd);
 }
 
-static bool is_plain_below_level(int fd)
-{
-    int protocol = socket_get(fd, SOL_SOCKET, SO_PROTOCOL);
-
-    return (protocol == IPPROTO_TCP || protocol == IPPROTO_MPTCP) && !given_may_be_plain(fd);
-}
-
 void rights_received(int channel, struct msghdr *message, int flags)
 {
     struct cursor cursor = cursor_begin(message);
@@ -366,7 +358,7 @@ void rights_received(int channel, struct msghdr *message, int flags)
             take_socket(channel, *fd, flags);
         else if (!(flags & MSG_PEEK))
             inherit_unannounced(*fd, 0, true);
-        else if (is_plain_below_level(*fd))
+        else if (inherit_is_below_level(*fd))
             inherit_refuse(*fd);
     }
 }
