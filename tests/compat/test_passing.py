@@ -73,6 +73,29 @@ def in_child(function):
     return result
 
 
+def test_sendmmsg_passes_connections_and_other_descriptors_alike(host):
+    def run():
+        (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair(type=socket.SOCK_DGRAM)
+        reading, writing = os.pipe()
+        passed = (reading, far.fileno(), reading)
+        rights = [kit.buffer(struct.pack("Niii4x", socket.CMSG_LEN(4), socket.SOL_SOCKET,
+                                         socket.SCM_RIGHTS, fd)) for fd in passed]
+        payloads = [kit.buffer(b"x") for _ in passed]
+        messages = kit.mmsghdrs(payloads)
+        for message, control in zip(messages, rights):
+            message.header.control = ctypes.addressof(control)
+            message.header.control_size = len(control)
+        near.sendall(b"socket")
+        os.write(writing, b"pipe 1pipe 2")
+        assert libc("sendmmsg", here, messages, len(passed), 0) == len(passed)
+        far.close()
+        return [os.read(socket.recv_fds(there, 1, 1)[1][0], 6) for _ in passed]
+
+    assert host.call(run, wrapped=True) == [b"pipe 1", b"socket", b"pipe 2"]
+    assert_upgraded(host)
+    assert not host.log.events("relay")
+
+
 @pytest.mark.root
 def test_vsftpd(net, blob, encrypted):
     """Its broker accepts in one chroot, and passes to another user in another."""

@@ -159,6 +159,27 @@ def test_a_socket_that_another_holder_connects_carries_nothing_unless_exempt(net
         assert outcome(accepted.recv, 99) == (SECRET if exempt else "ECONNRESET")
 
 
+@pytest.mark.parametrize("level, result", [("try", SECRET), ("require", "EPROTONOSUPPORT")])
+def test_a_socket_on_which_another_holder_listens_has_no_gate(net, level, result):
+    def serve(fd):
+        sock = socket.socket(fileno=fd)
+        tell()
+        hear()
+        return outcome(lambda: sock.accept()[0].recv(99))
+
+    client, server = net.pair(daemons=False)
+    sock = server.socket()
+    job = server.spawn(serve, sock.fileno(), wrapped=True, pass_fds=[sock.fileno()],
+                       env={"INSPACE_ENCRYPT": level})
+    job.hear()
+    sock.settimeout(None)
+    sock.bind(("", PORT))
+    sock.listen()
+    client.connect(server.ip(), PORT).sendall(SECRET)
+    job.tell()
+    assert job.result() == result
+
+
 def test_a_listener_that_has_been_shut_down_cannot_connect(net):
     def reuse(address):
         with socket.create_server(("", 81)) as sock:
