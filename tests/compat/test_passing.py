@@ -322,22 +322,13 @@ def test_the_last_holder_ends_the_stream(net, host, receiver):
     assert len(host.log.events("relay")) == (receiver == "steps-static")
 
 
-def install_filter(fatal_call):
-    load_number, jump_if_equal, give_back, allow, kill = 0x20, 0x15, 0x06, 0x7FFF0000, 0x80000000
-    steps = [(load_number, 0, 0, 0), (jump_if_equal, 0, 1, fatal_call), (give_back, 0, 0, kill),
-             (give_back, 0, 0, allow)]
-    code = kit.buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-    assert libc("prctl", 38, 1, 0, 0, 0) == 0  # PR_SET_NO_NEW_PRIVS
-    assert libc("prctl", 22, 2, struct.pack("HP", len(steps), ctypes.addressof(code))) == 0
-
-
 @pytest.mark.parametrize("call, expected", [("execve", (1, b"hi")),
                                             ("memfd_create", ("EPROTO", b"hi"))])
 def test_a_sandbox_passes_sockets_if_its_filter_allows_that(host, call, expected):
     def run(number):
         (near, far), (here, there) = kit.upgraded_pair(), socket.socketpair()
         deliver(near, far, b"hi")
-        install_filter(number)
+        kit.install_filter(number)
         sent = attempt(give, here, far)
         return sent, (take(there) if sent == 1 else far).recv(9)
 

@@ -2,6 +2,7 @@
 import faulthandler
 import json
 import re
+import signal
 import sys
 import unittest
 
@@ -15,7 +16,10 @@ class Result(unittest.TextTestResult):
     passed = []
 
     def startTest(self, test):
+        # Its thread could otherwise take a test's signal, until it first runs.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         faulthandler.dump_traceback_later(PATIENCE, exit=True, file=sys.__stderr__)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         super().startTest(test)
 
     def addSuccess(self, test):

@@ -19,7 +19,9 @@ def shorten(value):
 
 def main(transport, name, *arguments):
     faulthandler.enable()
-    faulthandler.dump_traceback_later(PATIENCE, exit=True)
+    # Its thread could otherwise take a scenario's signal, until it first runs.
+    with kit.signals_blocked():
+        faulthandler.dump_traceback_later(PATIENCE, exit=True)
     kit.UPGRADED = transport == "upgraded"
     module, function = name.split(".")
     steps = getattr(importlib.import_module(f"scenarios.{module}"), function)(*arguments)

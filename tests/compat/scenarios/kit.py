@@ -1,4 +1,5 @@
 """What scenarios are made of."""
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -268,6 +269,13 @@ def file_of(data):
     return file
 
 
+@contextlib.contextmanager
+def signals_blocked():
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    yield
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 class Background(threading.Thread):
     """Makes a call in another thread, which takes no signals."""
 
@@ -275,9 +283,8 @@ class Background(threading.Thread):
         super().__init__(daemon=True)
         self._call = lambda: attempt(function, *arguments)
         self._delay = delay
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
-        self.start()
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        with signals_blocked():
+            self.start()
 
     def run(self):
         time.sleep(self._delay)
@@ -310,6 +317,15 @@ def interrupt_often(restart):
 
 def stop_interrupting():
     signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def install_filter(fatal_call):
+    load_number, jump_if_equal, give_back, allow, kill = 0x20, 0x15, 0x06, 0x7FFF0000, 0x80000000
+    steps = [(load_number, 0, 0, 0), (jump_if_equal, 0, 1, fatal_call), (give_back, 0, 0, kill),
+             (give_back, 0, 0, allow)]
+    code = buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+    assert libc("prctl", 38, 1, 0, 0, 0) == 0  # PR_SET_NO_NEW_PRIVS
+    assert libc("prctl", 22, 2, struct.pack("HP", len(steps), ctypes.addressof(code))) == 0
 
 
 def hold_signal(number):
