@@ -13,6 +13,7 @@ fuzzers += {'client': {'sources': client_bench}}
 fuzzers += {'control': {'dependencies': [daemon]}}
 fuzzers += {'executable': {}}
 fuzzers += {'frames': {'sources': stream_transcript}}
+fuzzers += {'machine_code': {'sources': machine_code_sources, 'dependencies': [common]}}
 fuzzers += {'segment': {}}
 fuzzers += {'server': {'sources': [sample_listener, 'support/transparent.c']}}
 fuzzers += {'settings': {}}
