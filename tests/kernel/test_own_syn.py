@@ -45,6 +45,18 @@ def test_without_quickack_the_final_ack_waits_for_a_first_write(either_scene):
     assert either_scene.peer.expect("DATA").ack == 5001 + len(bytes(SynData()))
 
 
+def test_a_syn_ack_that_a_filter_drops_draws_nothing_and_a_later_one_connects(either_scene):
+    load_word, jump_if_equal, give_back, sequence_number = 0x20, 0x15, 0x06, 4
+    sock, syn = send_syn(either_scene)
+    kit.attach_filter(sock, [(load_word, 0, 0, sequence_number), (jump_if_equal, 0, 1, 5000),
+                             (give_back, 0, 0, 0xFFFF), (give_back, 0, 0, 0)])
+    either_scene.peer.syn_ack(syn, seq=4000)
+    assert set(either_scene.heard()) <= {syn.kind} and not kit.poll(sock, select.POLLOUT, 0)
+
+    either_scene.peer.syn_ack(syn, SynData())
+    assert sock.recv(99) == bytes(SynData())
+
+
 def test_a_syn_is_not_repeated_within_900_ms(either_scene):
     sock, syn = send_syn(either_scene)
     timeout_us = int.from_bytes(sock.getsockopt(IPPROTO_TCP, socket.TCP_INFO, 12)[8:], "little")

@@ -109,10 +109,13 @@ def test_no_program_that_is_known_to_work_raises_an_alarm(host):
     programs = [
         "curl", "wget", "nginx", "haproxy", "ssh", "scp", "sshd", "git", "rsync", "socat", "nc",
         "redis-server", "redis-cli", "iperf3", "node", "java", "bash", sys.executable, build.CLI,
-        "redis-benchmark", "vsftpd", "php", "microsocks",
+        "redis-benchmark", "vsftpd", "php", "microsocks", "torsocks", "tsocks", "fakeroot-tcp",
         *(glob.glob(f"/usr/lib/postgresql/*/bin/{name}")[0]
           for name in ("postgres", "psql", "pgbench")),
         compile_calls(host.directory / "other", "-O2", calls=("futex", "getpid")),
+        *(compile_calls(host.directory / f"{compiler}-{kind}", f"-fsanitize={kind}",
+                        compiler=compiler, calls=("futex", "getpid"))
+          for compiler in ("gcc", "clang") for kind in ("address", "thread")),
     ]
     found = findings(host, *programs)
     assert len(found) == len(programs)

@@ -318,3 +318,19 @@ def test_a_private_daemon_keeps_its_identity_and_its_peers(net, scratch):
     privately("mine", "peers", "add", "friend", other)
     assert privately("mine", "key") == mine != other
     assert other in privately("mine", "peers")
+
+
+@pytest.mark.root
+def test_a_private_daemon_keeps_its_key_at_home_or_says_that_it_cannot(net, scratch):
+    host = net.host("host", daemon=False)
+    hide_the_hosts_keys = '[ ! -e /var/lib/inspace ] || mount -t tmpfs none /var/lib && exec "$@"'
+
+    def key(**env):
+        return host.run(["unshare", "--mount", "sh", "-c", hide_the_hosts_keys, "sh", build.CLI,
+                         "run", "--encrypt=require", build.CLI, "key"],
+                        env={"TMPDIR": scratch} | env)
+
+    assert key().text == key().text != key(XDG_STATE_HOME=scratch / "state").text
+    assert (host.directory / ".local/state/inspace/host-key").exists()
+    assert (scratch / "state/inspace/host-key").exists()
+    assert "nowhere to keep a host key" in key(HOME="/dev/null").error_text
