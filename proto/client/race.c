@@ -295,7 +295,8 @@ void race_ordinary_heard(struct client *client, uint64_t now)
     if (ordinary->state == ATTEMPT_ANSWERED)
         client->path_carries_syn |= ordinary->transmissions == 1 || client->sent_syn_o ||
                                     client->upgraded.transmissions > 1;
-    if (ordinary->transmissions > 1 && client->plan.requires_upgrade) /* so it starts afresh */
+    /* So it starts afresh, where giving up would cost the connection or its encryption. */
+    if (ordinary->transmissions > 1 && (client->plan.requires_upgrade || client->plan.offers_key))
         client->syn_u_limit = client->upgraded.transmissions + SYN_U_TRANSMISSIONS;
     if (!race_syn_u_can_win(client))
         settle(client, now);

@@ -326,6 +326,11 @@ static const struct timeline key[] = {
      .events = "> SYN-U 1, > SYN 2, 10 < RST 2, 60 > SYN-U 1, "
                "70 < SYN/ACK-U 1, = upgraded 1, = learn upgraded",
      .plan = {.offers_key = true}},
+    {"an_outage_does_not_cost_the_key",
+     .events = "> SYN-U 1, > SYN 2, 1000 > SYN-U 1, 3000 > SYN-U 1, 7000 > SYN 2, "
+               "7010 < SYN/ACK 2, 7060 > SYN-U 1, "
+               "7070 < SYN/ACK-U 1, > RST 2, = upgraded 1, = learn upgraded",
+     .plan = {.offers_key = true}},
     {"a_lost_kem_key_is_left_out",
      .events = "> SYN-U 1, > SYN 2, 10 < SYN/ACK 2, 60 > SYN-U 1, 160 > SYN-U 1, "
                "360 > RST 1, > SYN-U 1, 370 < SYN/ACK-U 1, > RST 2, = upgraded 1, = learn upgraded",
