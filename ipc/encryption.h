@@ -33,6 +33,7 @@ struct peer_identity {
     uint8_t key[DH_SIZE];
     uint8_t post_quantum;
     uint8_t wants_end;
+    uint8_t is_client;
     char name[PEER_NAME_MAX + 1]; /* in the peer list, or "" */
     char user[USER_NAME_MAX + 1]; /* a client's, or "". It may not be UTF-8 */
 };

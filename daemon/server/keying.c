@@ -93,6 +93,7 @@ static enum agreement_result verify(struct keying *keying, struct bytes frame)
         g_strlcpy(identity->user, peer.user, sizeof identity->user);
         identity->post_quantum = peer.post_quantum;
         identity->wants_end = peer.wants_end;
+        identity->is_client = true;
     }
     return result;
 }

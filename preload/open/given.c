@@ -49,7 +49,7 @@ RARE bool given_is_exempt(int fd)
 /* A server has no user, and USER@ does not apply to it. */
 static bool is_trusted(const struct peer_identity *peer)
 {
-    const char *user = peer->user[0] ? peer->user : NULL;
+    const char *user = peer->is_client ? peer->user : NULL;
 
     return peer->name[0] && (!settings.peers[0] || peer_names_match(settings.peers, peer->name,
                                                                     user) == PEER_NAMES_MATCH);

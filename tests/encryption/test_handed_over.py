@@ -13,6 +13,7 @@ from harness import TIMEOUT, assert_upgraded, hear, tell, wait_until
 
 PORT = 80
 REQUIRE = {"INSPACE_ENCRYPT": "require"}
+NAMELESS = 54321  # a user with no entry in /etc/passwd
 STRANGERS = b"a stranger's"
 DROP = "table inet hold { chain input { type filter hook input priority 0; tcp dport 80 drop; }; }"
 READER = """
@@ -93,14 +94,16 @@ def test_one_that_is_multipath(net):
     assert_no_secret(capture)
 
 
-@pytest.mark.parametrize("known, env, allowed", [
-    (False, {"INSPACE_ENCRYPT": "trusted"}, False),
-    (True, {"INSPACE_ENCRYPT": "trusted"}, True),
-    (True, {"INSPACE_PEERS": "other"}, False),
-    (True, {"INSPACE_PEERS": "nobody@web"}, False),
-    (True, {"INSPACE_PEERS": "root@web"}, True),
+@pytest.mark.parametrize("known, env, how, allowed", [
+    (False, {"INSPACE_ENCRYPT": "trusted"}, {}, False),
+    (True, {"INSPACE_ENCRYPT": "trusted"}, {}, True),
+    (True, {"INSPACE_PEERS": "other"}, {}, False),
+    (True, {"INSPACE_PEERS": "nobody@web"}, {}, False),
+    (True, {"INSPACE_PEERS": "root@web"}, {}, True),
+    pytest.param(True, {"INSPACE_PEERS": "root@web"}, {"user": NAMELESS}, False,
+                 marks=pytest.mark.root),
 ], ids=str)
-def test_one_that_is_encrypted_with_any_key(net, known, env, allowed):
+def test_one_that_is_encrypted_with_any_key(net, known, env, how, allowed):
     def serve():
         with socket.create_server(("", PORT)) as listener:
             tell()
@@ -119,7 +122,8 @@ def test_one_that_is_encrypted_with_any_key(net, known, env, allowed):
     job = server.spawn(serve, wrapped=True, env=REQUIRE)
     job.hear()
     capture = client.capture()
-    client.spawn(visit, server.ip(), wrapped=True, env=REQUIRE)
+    client.socket_path.chmod(0o666)
+    client.spawn(visit, server.ip(), wrapped=True, env=REQUIRE, **how)
 
     assert job.result() == (STRANGERS.decode() if allowed else "ENOTCONN")
     assert_no_secret(capture)
