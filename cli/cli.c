@@ -3,6 +3,7 @@
 #include "common/text.h"
 #include "ipc/control.h"
 
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -96,4 +97,16 @@ int cli_usage_error(const struct verb *verb, const char *format, ...)
     va_end(arguments);
     (void)fprintf(stderr, "Try '%s --help'.\n", name);
     return STATUS_USAGE;
+}
+
+static void (*callers_sigchld)(int);
+
+void cli_claim_children(void)
+{
+    callers_sigchld = signal(SIGCHLD, SIG_DFL);
+}
+
+void cli_disclaim_children(void)
+{
+    (void)signal(SIGCHLD, callers_sigchld);
 }

@@ -57,3 +57,7 @@ extern const struct verb verb_whitelist;
 extern const struct verb verb_connections;
 extern const struct verb verb_watch;
 extern const struct verb verb_probe;
+
+/* A caller that ignores SIGCHLD would leave our children no exit status. A command inherits it. */
+void cli_claim_children(void);
+void cli_disclaim_children(void);

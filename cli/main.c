@@ -88,6 +88,7 @@ int main(int argc, char **argv)
     /* Only the character set: numbers and messages are the same everywhere. */
     (void)setlocale(LC_CTYPE, "");
     g_set_prgname("inspace");
+    cli_claim_children();
 
     int status = dispatch(argc, argv);
 

@@ -110,6 +110,9 @@ struct finding check_settings(const struct patient *patient)
         if (error)
             return found(HEALTH_FAILED, remedy, "%s: %s", settings_table[id].variable, error);
     }
+    if (settings.mode == INSPACE_MODE_OFF && settings_forbid_fallback(&settings))
+        return found(HEALTH_FAILED, "unset INSPACE_MODE",
+                     "INSPACE_MODE is off and encryption is required, so connections are refused");
     if (*doubts)
         return found(HEALTH_WARNING, "correct the variable", "%s", doubts);
     if (settings.mode == INSPACE_MODE_OFF)

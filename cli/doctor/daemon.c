@@ -86,11 +86,19 @@ struct finding check_self_test(const struct patient *patient)
     return found(HEALTH_OK, NULL, "the daemon's connection to itself was upgraded");
 }
 
+/* A relative path is from the daemon's directory, not from ours. */
+static char *config_flag(const struct patient *patient, const char *path)
+{
+    return *path == '/' ? g_strconcat("--config=", path, NULL)
+                        : g_strdup_printf("--config=/proc/%u/cwd/%s", patient->daemon.pid, path);
+}
+
 /* What the running daemon was given as --config, or NULL. */
 static char *config_argument(const struct patient *patient)
 {
     g_autofree char *path = g_strdup_printf("/proc/%u/cmdline", patient->daemon.pid);
     g_autofree char *words = NULL;
+    const char *last = NULL;
     gsize size = 0;
 
     if (!patient->answers || !g_file_get_contents(path, &words, &size, NULL) ||
@@ -98,12 +106,12 @@ static char *config_argument(const struct patient *patient)
         return NULL;
     for (const char *word = words, *next; word < words + size; word = next) {
         next = word + strlen(word) + 1;
-        if (g_str_has_prefix(word, "--config=/"))
-            return g_strdup(word);
-        if (g_str_equal(word, "--config") && next < words + size && *next == '/')
-            return g_strconcat("--config=", next, NULL);
+        if (g_str_has_prefix(word, "--config="))
+            last = word + strlen("--config=");
+        if (g_str_equal(word, "--config") && next < words + size)
+            last = next;
     }
-    return NULL;
+    return last ? config_flag(patient, last) : NULL;
 }
 
 struct finding check_configuration(const struct patient *patient)

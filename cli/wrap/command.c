@@ -87,6 +87,7 @@ bool command_admit(const char *command, GStrv *environment)
 
 int command_exec(char **argv, char **environment)
 {
+    cli_disclaim_children();
     execvpe(argv[0], argv, environment);
 
     int error = errno;

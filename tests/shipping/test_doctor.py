@@ -109,6 +109,19 @@ def test_a_typo_in_the_daemons_file_fails_before_any_reload(net):
     assert failed == {"configuration"} and ":1: 'exlude'" in findings["configuration"]["detail"]
 
 
+def test_a_relative_path_to_that_file_is_the_daemons(net):
+    host = net.host("host", daemon=False)
+    config = host.directory / "my.conf"
+    config.touch()
+    host.start_daemon("--config", config.name)
+    config.write_text("exlude = :25\n")
+    assert examine(host, prefix=["env", "--chdir=/"])[1] == {"configuration"}
+
+
+def test_a_caller_that_ignores_sigchld_is_well(net):
+    assert not examine(net.host("host", daemon=True), prefix=["env", "--ignore-signal=CHLD"])[1]
+
+
 @pytest.mark.parametrize("name, value, question", [
     ("INSPACE_OPTION", "200:00", "did you mean INSPACE_OPTIONS?"),
     ("inspace_log", "x", "did you mean INSPACE_LOG?"),
@@ -160,6 +173,7 @@ def test_a_malformed_peer_list_fails(net):
     ({"INSPACE_PEERS": "db, bd"}, "peers", "failed", "names 'bd'"),
     ({"INSPACE_PEERS": "db,"}, "settings", "failed", "INSPACE_PEERS"),
     ({"INSPACE_ENCRYPT": "strong"}, "settings", "failed", "INSPACE_ENCRYPT"),
+    ({"INSPACE_ENCRYPT": "require", "INSPACE_MODE": "off"}, "settings", "failed", "are refused"),
 ])
 def test_the_variables_of_encryption_are_held_against_the_list(net, env, check, result, detail):
     host, db = net.pair()

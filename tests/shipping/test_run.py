@@ -114,6 +114,12 @@ def test_the_library_is_found_relative_to_the_command(host, name):
     assert maps.error_text == ""
 
 
+def test_an_ignored_sigchld_is_passed_on_and_troubles_nothing(host):
+    ignoring, show = ["env", "--ignore-signal=CHLD"], ["grep", "SigIgn", "/proc/self/status"]
+    result = host.run([*ignoring, build.CLI, "run", *show])
+    assert (result.text, result.error_text) == (host.run([*ignoring, *show]).text, "")
+
+
 def test_a_missing_library_is_an_error(host):
     result = host.run([shutil.copy(build.CLI, host.directory), "run", "echo", "ran"], check=False)
     assert (result.returncode, result.text) == (1, "")
@@ -304,7 +310,7 @@ def test_a_private_daemon_that_fails_says_why(net, scratch):
     result = host.run([command, "run", "echo", "ran"], env={"TMPDIR": scratch})
     assert result.text == "ran\n"
     assert "cannot start a private daemon: out of luck" in result.error_text
-    assert not any(scratch.iterdir())
+    wait_until(lambda: not any(scratch.iterdir()), "its directory to go")
 
 
 def test_a_private_daemon_keeps_its_identity_and_its_peers(net, scratch):
@@ -318,6 +324,7 @@ def test_a_private_daemon_keeps_its_identity_and_its_peers(net, scratch):
     privately("mine", "peers", "add", "friend", other)
     assert privately("mine", "key") == mine != other
     assert other in privately("mine", "peers")
+    wait_until(lambda: not any(scratch.iterdir()), "the private daemons to go")
 
 
 @pytest.mark.root
@@ -330,7 +337,8 @@ def test_a_private_daemon_keeps_its_key_at_home_or_says_that_it_cannot(net, scra
                          "run", "--encrypt=require", build.CLI, "key"],
                         env={"TMPDIR": scratch} | env)
 
-    assert key().text == key().text != key(XDG_STATE_HOME=scratch / "state").text
+    assert key().text == key().text != key(XDG_STATE_HOME=host.directory / "xdg").text
     assert (host.directory / ".local/state/inspace/host-key").exists()
-    assert (scratch / "state/inspace/host-key").exists()
+    assert (host.directory / "xdg/inspace/host-key").exists()
     assert "nowhere to keep a host key" in key(HOME="/dev/null").error_text
+    wait_until(lambda: not any(scratch.iterdir()), "the private daemons to go")
