@@ -206,6 +206,8 @@ static int poll_until_ready(struct polling *polling, int64_t deadline, const sig
         int result = signals != signals_handled() && polling->until != 0
                          ? -EINTR
                          : wait_for(polling->asked, polling->asked_count, polling->until, mask);
+        for (nfds_t i = 0; result == -EINTR && i < polling->count; i++)
+            polling->program[i].revents = 0;
         if (result < 0)
             return result;
         result = answer_all(polling);

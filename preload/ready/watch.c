@@ -10,6 +10,8 @@
 #include "preload/state/timer.h"
 #include "preload/state/tracking.h"
 
+#include <fcntl.h>
+
 enum {
     BUCKET_BITS_MIN = 8,
     BUCKET_BITS_MAX = 18,
@@ -172,6 +174,31 @@ static struct epoll_event armed_event(const struct watch *watch)
                                 watch->event.data};
 }
 
+/* The kernel keeps a registration whose descriptor has closed, for as long as a duplicate is open.
+ */
+RARE static void control_orphan(const struct watch *watch, int operation)
+{
+    int duplicate = (int)kernel(fcntl, watch->sock->object.fd, F_DUPFD_CLOEXEC, watch->fd);
+
+    if (duplicate < 0)
+        return;
+    control(watch->epoll, operation, duplicate, armed_event(watch));
+    kernel(close, duplicate);
+}
+
+static void set_hidden(struct watch *watch, bool hidden)
+{
+    int operation = hidden ? EPOLL_CTL_DEL : EPOLL_CTL_ADD;
+
+    if (hidden == watch->hidden)
+        return;
+    if (table_get(watch->fd) == &watch->sock->object)
+        control(watch->epoll, operation, watch->fd, armed_event(watch));
+    else
+        control_orphan(watch, operation);
+    watch->hidden = hidden;
+}
+
 APART static void attach(struct watch *watch)
 {
     struct sock *sock = watch->sock;
@@ -179,9 +206,7 @@ APART static void attach(struct watch *watch)
     struct epoll_event event = {companion_events(watch), {.u64 = TOKEN | (uint32_t)companion}};
     bool hide = phase_is_pending(sock->watched_phase);
 
-    if (hide != watch->hidden)
-        control(watch->epoll, hide ? EPOLL_CTL_DEL : EPOLL_CTL_ADD, watch->fd, armed_event(watch));
-    watch->hidden = hide;
+    set_hidden(watch, hide);
     /* A process that shares the set may have added the same companion. */
     if (!watch->beside && event.events && companion >= 0) {
         int result = control(watch->epoll, EPOLL_CTL_ADD, companion, event);

@@ -124,5 +124,11 @@ bool sock_keep_plain(struct sock *sock);
 /* It is going to another process, or has come from one, other than by fork. */
 void sock_export(struct sock *sock);
 
+/* Whether inspace-relay carries it for a program without the library. */
+static inline bool sock_is_relayed(const struct sock *sock)
+{
+    return sock->shared->relays != 0;
+}
+
 /* Whether another process may hold it too. */
 bool sock_is_shared(const struct sock *sock);

@@ -1,6 +1,7 @@
 #include "preload/stream/batch.h"
 
 #include "preload/base/real.h"
+#include "preload/base/sys.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -62,10 +63,18 @@ void batch_plan(struct batch *batch, unsigned signals, struct bytes options, siz
         payload_size -= add_record(batch, 0, (struct bytes){0}, payload_size);
 }
 
+/* vmsplice never waits, but it writes to any descriptor that is open for writing. */
+static long read_pipe(int fd, const struct iovec *pieces, size_t count)
+{
+    if ((kernel(fcntl, fd, F_GETFL) & O_ACCMODE) == O_RDONLY)
+        return kernel(vmsplice, fd, pieces, count, SPLICE_F_NONBLOCK);
+    return poll_now(fd, POLLIN) ? kernel(readv, fd, pieces, count) : -EAGAIN;
+}
+
 static ssize_t read_file(const struct wire_file *file, const struct iovec *pieces, size_t count)
 {
     if (file->is_pipe) {
-        long size = kernel(vmsplice, file->fd, pieces, count, SPLICE_F_NONBLOCK);
+        long size = read_pipe(file->fd, pieces, count);
 
         return size == -EAGAIN ? 0 : size; /* another reader has emptied it */
     }

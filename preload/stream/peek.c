@@ -41,8 +41,11 @@ static ssize_t take_survey(struct sock *sock, int fd, struct survey *survey)
     uint8_t small[RECEIVER_STEP];
     size_t size = survey->skip + survey->wanted + FRAME_JUMBO_HEADER_SIZE;
 
-    if (size > sizeof small)
-        size = size_min(2 * size, (size_t)wire_unread(wire_of(sock, fd)) + 1);
+    if (size > sizeof small) {
+        int unread = wire_unread(wire_of(sock, fd));
+
+        size = unread < 0 ? sizeof small : size_min(2 * size, (size_t)unread + 1);
+    }
     for (;; size *= 4) {
         uint8_t *octets = size <= sizeof small ? small : scratch_take(size);
         ssize_t seen =
@@ -110,7 +113,8 @@ static bool await_more(struct sock *sock, int fd, size_t seen, size_t missing)
 
 ssize_t peek_payload(struct sock *sock, int fd, struct span *out, size_t size, size_t target)
 {
-    struct survey survey = {.skip = sock->shared->receiver.peek_offset, .wanted = size, .out = out};
+    size_t skip = sock->is_relay ? 0 : sock->shared->receiver.peek_offset;
+    struct survey survey = {.skip = skip, .wanted = size, .out = out};
     ssize_t seen = look(sock, fd, &survey);
 
     if (seen > 0 && survey.found < target) {

@@ -88,14 +88,18 @@ ssize_t stream_receive(struct receiving *call)
     size_t target = call->flags & MSG_WAITALL ? call->size : (size_t)shared->choices.low_water;
     ssize_t result;
 
-    target = blocking && call->size > 0 ? size_min(target, call->size) : 1;
+    if (!blocking) /* a peek that missed a target would leave the low water raised */
+        target = 0;
+    else
+        target = call->size > 0 && !call->file ? size_min(target, call->size) : 1;
     call->may_sleep = blocking;
     while ((result = attempt(call, target)) == -EAGAIN && blocking && call->done < target) {
         result = await_octets(call);
         if (result < 0) {
-            /* A peek that times out gives what there is. */
-            if ((call->flags & MSG_PEEK) && target > 1 && result != -EBADF)
-                attempt(call, 1);
+            /* A peek that times out gives what there is, and lowers the low water again. */
+            if ((call->flags & MSG_PEEK) && result != -EBADF &&
+                (target > 1 || shared->receiver.raised_low_water))
+                attempt(call, 0);
             break;
         }
     }

@@ -24,7 +24,9 @@ static void count_payload(struct sock *sock, size_t size)
 
 bool receiver_keeps_options(const struct sock *sock)
 {
-    return sock->shared->choices.wants_options && !sock->shared->receiver.drops_options;
+    /* A relayed program cannot take them, and what it has read must be discarded whole. */
+    return sock->shared->choices.wants_options && !sock->shared->receiver.drops_options &&
+           (!sock_is_relayed(sock) || queue_has_room(sock, RECEIVER_STEP));
 }
 
 RARE void receiver_take_option(struct sock *sock, const struct deframed *item)

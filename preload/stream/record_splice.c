@@ -47,9 +47,9 @@ static ssize_t copy_to_pipe(const struct receiving *call, struct iovec buffer)
     return result > 0 ? -EAGAIN : result;
 }
 
-RARE ssize_t record_splice(struct receiving *call)
+static ssize_t splice_some(struct receiving *call, size_t most)
 {
-    size_t size = size_min(call->size - call->done, SPLICE_MAX);
+    size_t size = size_min(call->size - call->done, most);
     void *buffer = scratch_take(size);
     ssize_t copied = buffer ? copy_to_pipe(call, (struct iovec){buffer, size}) : -ENOMEM;
 
@@ -61,4 +61,38 @@ RARE ssize_t record_splice(struct receiving *call)
         .sock = call->sock, .fd = call->fd, .flags = MSG_TRUNC, .size = (size_t)copied};
     call->done += discard.size;
     return opener_read(&discard);
+}
+
+/* A discard would stop at options that the queue has no room for, so none is copied past. */
+static ssize_t splice_each_record(struct receiving *call)
+{
+    struct sock *sock = call->sock;
+
+    while (call->done < call->size) {
+        size_t before = call->done;
+        ssize_t result = opener_skim(sock, call->fd);
+
+        if (result <= 0 || receiver_deframer(sock)->fault)
+            return result;
+
+        size_t size = opener_front(sock).payload.size;
+        bool at_mark = size == 1 && opener_front_has_mark(sock, call->fd);
+
+        if (at_mark && before > 0)
+            return 0;
+        if (at_mark && !sock->shared->choices.urgent_inline) {
+            result = opener_pass_mark(sock, call->fd);
+            if (result <= 0)
+                return result;
+        } else if ((result = splice_some(call, size)) != 0 || call->done == before) {
+            return result;
+        }
+    }
+    return 0;
+}
+
+RARE ssize_t record_splice(struct receiving *call)
+{
+    return receiver_keeps_options(call->sock) ? splice_each_record(call)
+                                              : splice_some(call, SPLICE_MAX);
 }

@@ -10,11 +10,6 @@
 
 #include "preload/state/sock.h"
 
-static inline bool sock_is_relayed(const struct sock *sock)
-{
-    return sock->shared->relays != 0;
-}
-
 /* Under the receiver's lock. 0, or -EBUSY if an offer is unread and can no longer be taken back. */
 int relays_recall(struct sock *sock, int fd);
 

@@ -25,6 +25,7 @@ enum {
     COST_FACTOR = 4,
     COST_FIXED = 1024,
     BATCH_MAX = 1 << 20,
+    SANDBOX_PAYLOAD_MAX = PIPE_BUF - 2 * RECORD_OVERHEAD, /* so that one write takes the record */
 };
 
 struct send_buffer {
@@ -56,7 +57,7 @@ size_t room_for(struct wire wire, size_t wanted)
     struct shared_room *room = writable_room(wire.sock);
 
     if (process_is_sandboxed())
-        return poll_now(wire.fd, POLLOUT) ? size_min(wanted, PIPE_BUF) : 0;
+        return poll_now(wire.fd, POLLOUT) ? size_min(wanted, SANDBOX_PAYLOAD_MAX) : 0;
 
     wanted = size_min(wanted, room->batch);
     if (cost_of(wanted) <= room->credit)

@@ -187,11 +187,21 @@ static bool plan(struct write *write, uint8_t refusal[MODE_SWITCH_SIZE])
                                                : BATCH_SIZE_MAX;
     size_t wanted = size + options.size + (size / RECORD_FRAME_MAX + 2) * RECORD_OVERHEAD * 2;
     size_t limit = write->forced ? wanted : room_for(write->wire, size_min(wanted, most));
-    if (limit == 0 || (from_pipe && !poll_now(call->fd, POLLOUT)))
+    if (limit == 0)
         return false;
     write->forced |= from_pipe;
     batch_plan(&write->batch, signals, options, size, limit);
     return true;
+}
+
+/* What has left a pipe cannot go back, so the socket first shows that it has room and no error. */
+static ssize_t check_before_pipe(struct wire wire)
+{
+    int events = poll_now(wire.fd, POLLOUT);
+
+    if (events & (POLLERR | POLLHUP))
+        return wire_write_records(wire, (struct bytes){0}, 0, (struct iovec){0});
+    return events ? 0 : -EAGAIN;
 }
 
 APART ssize_t sealer_send(struct sending *call)
@@ -212,8 +222,12 @@ APART ssize_t sealer_send(struct sending *call)
     if (!plan(&write, refusal))
         return -EAGAIN;
 
+    ssize_t result = call->file && call->file->is_pipe ? check_before_pipe(write.wire) : 0;
+    if (result < 0)
+        return result;
+
     uint8_t *octets = write.batch.size <= sizeof small ? small : scratch_take(write.batch.size);
-    ssize_t result = octets ? fill_and_send(&write, octets) : -ENOMEM;
+    result = octets ? fill_and_send(&write, octets) : -ENOMEM;
     if (octets != small)
         scratch_give(octets);
     return result;

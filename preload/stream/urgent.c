@@ -4,7 +4,6 @@
 #include "preload/base/sys.h"
 #include "preload/stream/fault.h"
 #include "preload/stream/receiver.h"
-#include "preload/stream/relayed.h"
 #include "preload/stream/wire.h"
 
 SHARED_OWNER(urgent);

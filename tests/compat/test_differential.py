@@ -10,7 +10,7 @@ from compat.scenarios.opening import SILENT_PORT, SLOW_PORT, UNREACHABLE
 from harness import Network, build, build_path
 
 MODULES = ["stream", "ending", "waiting", "readiness", "urgent", "foreign", "calls", "opening",
-           "processes", "corners", "flags"]
+           "processes", "corners", "flags", "sandbox", "queued"]
 MIXES = ["mix.calls", "mix.calls_with_urgent_data", "mix.short_writes"]
 # These forge frames (tests/records forges records), rely on falling back to plain TCP, or start a
 # program without the variables, which then follow it.
@@ -20,12 +20,12 @@ UNENCRYPTED = ("foreign.", "corners.a_listener_raises_sigio", "opening.bad_addre
 
 FIREWALL = f"""
 table inet scenarios {{
-    set opened {{ type inet_proto; flags dynamic; }}
+    set opened {{ type ipv4_addr; flags dynamic; }}
     chain input {{
         type filter hook input priority 0
         tcp dport {SILENT_PORT} drop
-        tcp dport {SLOW_PORT + 1} add @opened {{ meta l4proto }}
-        tcp dport {SLOW_PORT} meta l4proto != @opened drop
+        tcp dport {SLOW_PORT + 1} add @opened {{ ip daddr }}
+        tcp dport {SLOW_PORT} ip daddr != @opened drop
     }}
 }}"""
 

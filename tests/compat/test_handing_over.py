@@ -53,6 +53,32 @@ def test_a_relay_that_is_still_starting_takes_nothing_from_other_readers(host, s
     assert_upgraded(host, count=2)
 
 
+def test_a_relay_starts_from_the_front_whatever_was_peeked(host, static):
+    def run():
+        near, far = kit.upgraded_pair()
+        attempt(far.setsockopt, socket.SOL_SOCKET, kit.SO_PEEK_OFF, 0)
+        deliver(near, far, b"abcdefgh")
+        assert far.recv(3, socket.MSG_PEEK) == b"abc"
+        return subprocess.run([static, "echo=5"], stdin=far, stdout=subprocess.PIPE).stdout
+
+    assert host.call(run, wrapped=True) == b"abcde"
+
+
+def test_a_relay_reads_past_more_options_than_the_queue_holds(host, static):
+    def run(pieces):
+        near, far = kit.upgraded_pair()
+        far.setsockopt(kit.SOL_INSPACE, kit.INSPACE_RECEIVE, 1)
+        far.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+        for piece in pieces:
+            near.setsockopt(kit.SOL_INSPACE, kit.INSPACE_SEND, bytes([200, 252]) + bytes(250))
+            near.send(piece)
+        near.shutdown(socket.SHUT_WR)
+        return subprocess.run([static, "echo=1400"], stdin=far, stdout=subprocess.PIPE).stdout
+
+    pieces = [b"<%03d>" % number for number in range(270)]
+    assert host.call(run, pieces, wrapped=True) == b"".join(pieces)
+
+
 def test_a_killed_relay_is_an_error_to_everyone(host, static):
     def run():
         near, far = kit.upgraded_pair()

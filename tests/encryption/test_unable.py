@@ -11,7 +11,6 @@ from server.keyed import GREETING, REQUIRE, TRY, assert_never_greeted, greeting_
 from server.scene import PORT
 
 SECRET = b"a secret of the client's"
-NO_SUCH_CALL = 9999
 
 
 def confide(address):
@@ -20,7 +19,7 @@ def confide(address):
 
 
 def confide_from_a_sandbox(address):
-    install_filter(NO_SUCH_CALL)
+    install_filter()
     return confide(address)
 
 

@@ -8,8 +8,8 @@ import socket
 import struct
 
 from .kit import (PATIENCE, Background, accept, attempt, buffer, deliver, file_of, iovecs, libc,
-                  listener, mmsghdrs, noise, pair, polled, prove, read_exactly, read_to_end, settle,
-                  tcp, tiny_pair)
+                  listener, mmsghdrs, noise, pair, polled, prove, read_exactly, read_to_end, reset,
+                  settle, tcp, tiny_pair, unread)
 
 SYSCALLS = {
     "x86_64": dict(read=0, write=1, close=3, readv=19, writev=20, dup=32, sendto=44, recvfrom=45,
@@ -100,6 +100,30 @@ def splice_into_a_socket():
     yield os.splice(reader, a.fileno(), 2), os.splice(reader, a.fileno(), 100)
     os.close(writer)
     yield os.splice(reader, a.fileno(), 100), a.send(b"end"), a.close(), read_to_end(b)
+
+
+def splice_from_a_fifo_that_is_open_both_ways():
+    a, b = pair()
+    _, writer = os.pipe()
+    fifo = os.open(f"/proc/self/fd/{writer}", os.O_RDWR)
+    os.write(fifo, noise(2000))
+    yield os.splice(fifo, a.fileno(), 2000), read_exactly(b, 2000), unread(fifo)
+
+
+def a_splice_that_fails_leaves_the_pipe_alone():
+    a, b = pair()
+    reader, writer = os.pipe()
+    os.write(writer, b"abc")
+    reset(b, a)
+    yield [attempt(os.splice, reader, a.fileno(), 3) for _ in range(2)], unread(reader)
+
+
+def splice_ignores_the_low_water_mark():
+    a, b = pair()
+    b.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 100)
+    _, writer = os.pipe()
+    deliver(a, b, b"abc")
+    yield Background(os.splice, b.fileno(), writer, 1000).result()
 
 
 def splice_out_of_a_socket():

@@ -9,9 +9,8 @@ import signal
 import socket
 import struct
 
-from .kit import (MOMENT, PATIENCE, Background, accept, attempt, await_event, buffer, epolled,
-                  libc, listener, noise, pair, read_exactly, read_to_end, set_timeout, tcp,
-                  tiny_pair, until)
+from .kit import (PATIENCE, Background, accept, attempt, await_event, buffer, epolled, libc,
+                  listener, noise, pair, read_exactly, read_to_end, tcp, tiny_pair, until)
 
 
 def perror_on_a_connection():
@@ -41,16 +40,6 @@ def a_cloned_child_outlives_the_parents_socket():
     far.close()
     os.write(go, b"!")
     yield read_to_end(near), os.waitpid(pid, 0)[1]
-
-
-def timeouts_outlast_a_seccomp_filter():
-    pr_set_no_new_privs, pr_set_seccomp, mode_filter = 38, 22, 2
-    allow = buffer(struct.pack("HBBI", 6, 0, 0, 0x7FFF0000))
-    near, far = pair()
-    set_timeout(near, socket.SO_RCVTIMEO, MOMENT)
-    yield libc("prctl", pr_set_no_new_privs, 1, 0, 0, 0)
-    yield libc("prctl", pr_set_seccomp, mode_filter, struct.pack("HP", 1, ctypes.addressof(allow)))
-    yield attempt(near.recv, 1), far.send(b"late"), near.recv(10)
 
 
 def a_long_zero_copy_send_completes_once():

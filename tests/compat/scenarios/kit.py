@@ -19,6 +19,9 @@ PATIENCE = 20  # seconds to wait for something that must happen
 MOMENT = 0.05  # seconds to wait for something that must not
 
 SOL_INSPACE, INSPACE_INFO, STATE_UPGRADED, FRAMED_BOTH_WAYS = 0x4953, 1, 3, 3
+INSPACE_SEND, INSPACE_RECEIVE, INSPACE_NEXT = 11, 12, 13
+SO_PEEK_OFF = 42
+NO_SUCH_CALL, SECCOMP_KILL, SECCOMP_ERRNO = 9999, 0x80000000, 0x50000
 FLAG_ENCRYPTED, FLAG_POST_QUANTUM = 4, 8
 SIOCATMARK, SIOCOUTQ = 0x8905, termios.TIOCOUTQ
 EVENTS = {"IN": select.POLLIN, "PRI": select.POLLPRI, "OUT": select.POLLOUT,
@@ -319,9 +322,10 @@ def stop_interrupting():
     signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-def install_filter(fatal_call):
-    load_number, jump_if_equal, give_back, allow, kill = 0x20, 0x15, 0x06, 0x7FFF0000, 0x80000000
-    steps = [(load_number, 0, 0, 0), (jump_if_equal, 0, 1, fatal_call), (give_back, 0, 0, kill),
+def install_filter(call=NO_SUCH_CALL, answer=SECCOMP_KILL):
+    """A seccomp filter that allows every call but one, given by its number."""
+    load_number, jump_if_equal, give_back, allow = 0x20, 0x15, 0x06, 0x7FFF0000
+    steps = [(load_number, 0, 0, 0), (jump_if_equal, 0, 1, call), (give_back, 0, 0, answer),
              (give_back, 0, 0, allow)]
     code = buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
     assert libc("prctl", 38, 1, 0, 0, 0) == 0  # PR_SET_NO_NEW_PRIVS

@@ -1,5 +1,6 @@
 """connect, listen and accept, and the socket options around them."""
 import contextlib
+import os
 import select
 import socket
 import struct
@@ -12,7 +13,7 @@ from .kit import (MOMENT, PATIENCE, Background, accept, attempt, await_event, ep
                   unread)
 
 SILENT_PORT = 7001  # the test's firewall drops all that is sent to it
-SLOW_PORT = 7002  # and all that is sent to this one, until something is sent to the next
+SLOW_PORT = 7002  # and all that is sent to this one, until the next at that address is tried
 UNREACHABLE = "127.0.0.99"  # by a route that the test adds
 TCP_FASTOPEN_CONNECT = 30
 
@@ -155,6 +156,25 @@ def a_slow_port_and_a_signal():
     stop_interrupting()
     yield await_event(client, select.POLLOUT), pending_error(client)
     yield client.send(b"x"), restarted.send(b"x"), [server.accept()[0].recv(9) for _ in range(2)]
+
+
+def a_registration_outlives_its_descriptor_during_a_connect():
+    server = tcp()
+    server.bind(("0.0.0.0", SLOW_PORT))
+    server.listen()
+    for address, number_is_reused in ("127.0.0.2", False), ("127.0.0.3", True):
+        client = tcp(blocking=False)
+        client.connect_ex((address, SLOW_PORT))
+        epoll, twin = epoll_of(client, select.EPOLLOUT), os.dup(client.fileno())
+        if number_is_reused:
+            os.dup2(os.pipe()[1], client.fileno())
+        else:
+            client.close()
+        tcp().connect_ex((address, SLOW_PORT + 1))
+        yield epolled(epoll, PATIENCE), polled(twin, select.POLLOUT)
+        with socket.socket(fileno=twin) as last:
+            prove(last)
+        yield epolled(epoll)
 
 
 def every_address_family():

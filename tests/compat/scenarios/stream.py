@@ -5,9 +5,9 @@ import select
 import socket
 from socket import MSG_DONTWAIT, MSG_PEEK, MSG_TRUNC, MSG_WAITALL, SO_RCVLOWAT, SOL_SOCKET
 
-from .kit import (MOMENT, PATIENCE, Background, attempt, await_event, buffer, deliver, epoll_of,
-                  epolled, fill, iovecs, libc, noise, pair, polled, read_exactly, read_to_end,
-                  selected, settle, soon, tiny_pair, unread)
+from .kit import (MOMENT, PATIENCE, SO_PEEK_OFF, Background, attempt, await_event, buffer, deliver,
+                  epoll_of, epolled, fill, iovecs, libc, noise, pair, polled, read_exactly,
+                  read_to_end, selected, set_timeout, settle, soon, tiny_pair, unread)
 
 
 def one_read_takes_many_writes():
@@ -150,12 +150,21 @@ def peek_waits():
 
 
 def peek_offset():
-    so_peek_off = 42
     a, b = pair()
-    yield attempt(b.setsockopt, SOL_SOCKET, so_peek_off, 0)
+    yield attempt(b.setsockopt, SOL_SOCKET, SO_PEEK_OFF, 0)
     deliver(a, b, b"abc", b"def", b"ghi")
     for flags in MSG_PEEK, MSG_PEEK, 0, MSG_PEEK, 0, 0, 0:
-        yield b.recv(2, flags), attempt(b.getsockopt, SOL_SOCKET, so_peek_off)
+        yield b.recv(2, flags), attempt(b.getsockopt, SOL_SOCKET, SO_PEEK_OFF)
+
+
+def peeking_past_the_end_leaves_it_readable():
+    for blocking in False, True:
+        a, b = pair(blocking=blocking)
+        set_timeout(b, socket.SO_RCVTIMEO, MOMENT)
+        attempt(b.setsockopt, SOL_SOCKET, SO_PEEK_OFF, 0)
+        deliver(a, b, b"abc")
+        yield b.recv(9, MSG_PEEK), attempt(b.recv, 9, MSG_PEEK)
+        yield polled(b, select.POLLIN), epolled(epoll_of(b, select.EPOLLIN))
 
 
 def wait_for_all():

@@ -218,3 +218,11 @@ def many_threads_accept():
     for n in range(20):
         Background(call, n)
     yield sorted(message for acceptor in acceptors for message in acceptor.result())
+
+
+def an_interrupted_poll_clears_its_results():
+    _a, b = pair()
+    entry = buffer(struct.pack("ihh", b.fileno(), select.POLLIN, select.POLLIN))
+    interrupt_often(restart=False)
+    yield libc("poll", entry, 1, -1), struct.unpack("ihh", entry.raw)[2]
+    stop_interrupting()
