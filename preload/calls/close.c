@@ -114,3 +114,24 @@ int descriptor_replace(int from, int to, int flags)
     process_unlock();
     return result;
 }
+
+void standard_descriptors_replaced(void)
+{
+    struct sock *socks[STDERR_FILENO + 1];
+
+    if (process_is_vfork_child())
+        return;
+    for (int fd = 0; fd <= STDERR_FILENO; fd++) {
+        socks[fd] = sock_hold(fd);
+        descriptor_forget(fd);
+    }
+    for (int fd = 0; fd <= STDERR_FILENO; fd++) {
+        struct sock *sock = socks[fd];
+
+        if (!sock)
+            continue;
+        if (sock->object.fd >= 0 && sock_phase(sock) == PHASE_UPGRADED)
+            stream_closing_duplicate(sock, sock->object.fd);
+        sock_release(sock);
+    }
+}

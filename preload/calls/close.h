@@ -8,5 +8,8 @@ int descriptor_close(int fd);
 int descriptor_close_range(unsigned first, unsigned last, int flags);
 int descriptor_replace(int from, int to, int flags);
 
+/* After libc has put another file on descriptors 0 to 2 from within. */
+void standard_descriptors_replaced(void);
+
 /* Before its last descriptor here is closed. */
 void sock_closing(struct sock *sock, int fd);

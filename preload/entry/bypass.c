@@ -2,6 +2,7 @@
  * The parts of libc that reach a descriptor through no symbol of ours. Each is made to go through
  * the library, or is refused on a socket that we intercept.
  */
+#include "preload/calls/close.h"
 #include "preload/entry/entry.h"
 #include "preload/entry/retreat.h"
 #include "preload/state/config.h"
@@ -10,9 +11,11 @@
 #include <execinfo.h>
 #include <limits.h>
 #include <netdb.h>
+#include <pty.h>
 #include <stdio.h>
 #include <sys/mman.h>
 #include <unistd.h>
+#include <utmp.h>
 
 EXPORT const char *__asan_default_options(void);
 
@@ -69,6 +72,33 @@ EXPORT void herror(const char *prefix)
     }
     prefix = prefix ? prefix : "";
     dprintf(STDERR_FILENO, "%s%s%s\n", prefix, *prefix ? ": " : "", hstrerror(h_errno));
+}
+
+EXPORT int daemon(int keeps_directory, int keeps_descriptors)
+{
+    int result = REAL(daemon)(keeps_directory, keeps_descriptors);
+
+    if (result == 0 && !keeps_descriptors)
+        standard_descriptors_replaced();
+    return result;
+}
+
+EXPORT int login_tty(int terminal)
+{
+    int result = REAL(login_tty)(terminal);
+
+    if (result == 0)
+        standard_descriptors_replaced();
+    return result;
+}
+
+EXPORT int forkpty(int *master, char *name, const struct termios *modes, const struct winsize *size)
+{
+    int child = REAL(forkpty)(master, name, modes, size);
+
+    if (child == 0)
+        standard_descriptors_replaced();
+    return child;
 }
 
 /*

@@ -85,6 +85,28 @@ __attribute__((constructor(START_STDIO))) static void join_tables(void)
         retreat(REASON_LIBC_BYPASSED);
 }
 
+/* freopen replaces or closes the stream's descriptor from within, whether or not it succeeds. */
+static FILE *let_go_of(FILE *stream)
+{
+    int fd = (int)CAUGHT(fileno(stream));
+
+    if (table_get(fd)) {
+        CAUGHT(fflush(stream));
+        descriptor_close(fd);
+    }
+    return stream;
+}
+
+EXPORT FILE *freopen(const char *path, const char *mode, FILE *stream)
+{
+    return REAL(freopen)(path, mode, let_go_of(stream));
+}
+
+EXPORT FILE *freopen64(const char *path, const char *mode, FILE *stream)
+{
+    return REAL(freopen64)(path, mode, let_go_of(stream));
+}
+
 /* Until stderr has been used, the real one writes to a duplicate that we never hear of. */
 EXPORT void perror(const char *prefix)
 {

@@ -339,6 +339,35 @@ def wide_stdio_and_a_failed_write():
     yield libc("fputws", "more", stream), libc("fflush", stream), libc("ferror", stream)
 
 
+def freopen_lets_go_of_a_connection():
+    for name in "freopen", "freopen64":
+        (near, far), file = pair(), kit.file_of(b"from the file")
+        stream = _stream("fdopen", fd := os.dup(far.fileno()), b"r+")
+        deliver(near, far, b"one two three")
+        yield far.recv(4), libc("fputs", b"buffered", stream)
+        _stream(name, f"/proc/self/fd/{file.fileno()}".encode(), b"r", stream)
+        yield polled(fd), os.read(fd, 4), libc("fclose", stream), kit.pending_error(far)
+        yield far.recv(100), far.close(), read_to_end(near)
+
+
+def libc_replaces_the_standard_streams():
+    terminal = os.openpty()[1]
+    for call in ("daemon", 1, 0), ("login_tty", terminal), ("forkpty", buffer(4), 0, 0, 0):
+        (near, far), (reader, writer) = pair(), os.pipe()
+        deliver(near, far, b"one two three")
+        yield far.recv(4)
+        if (pid := os.fork()) == 0:
+            os.dup2(far.fileno(), 0)
+            if libc(*call) == 0:
+                os.set_blocking(0, False)
+                os.write(writer, repr((polled(0), attempt(os.read, 0, 4))).encode())
+            attempt(os.wait)
+            os._exit(0)
+        os.close(writer)
+        yield call[0], open(reader).read(), os.waitpid(pid, 0)[1]
+        yield kit.pending_error(far), far.recv(100)
+
+
 def standard_streams_follow_dup2():
     near, far = pair()
     sys.stdout.flush()
