@@ -116,12 +116,15 @@ static int carry_out(const struct launch *call, struct exec_list *list)
 {
     struct plan plan = {.call = *call, .found = call->program, .list = list};
     char path[PATH_MAX];
+    bool elsewhere = actions_change_directory(call->actions);
 
     if (call->searches)
-        plan.found.path = program_find(call->program.path, path);
+        plan.found.path = program_find(call->program.path, elsewhere, path);
 
-    bool unseen = plan.found.path[0] != '/' && actions_change_directory(call->actions);
-    enum executable_verdict verdict = unseen ? EXECUTABLE_UNREADABLE : program_judge(&plan.found);
+    enum executable_verdict verdict = !plan.found.path ? EXECUTABLE_MISSING
+                                      : elsewhere && plan.found.path[0] != '/'
+                                          ? EXECUTABLE_UNREADABLE
+                                          : program_judge(&plan.found);
     bool preloaded = self_is_preloaded_by(call->environment);
     size_t size =
         !preloaded && wants_library(list, verdict) ? self_variable_size(call->environment) : 0;

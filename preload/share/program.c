@@ -28,25 +28,31 @@ static bool may_execute(struct program program, struct stat *file)
            CAUGHT(faccessat(program.directory, program.path, X_OK, flags | AT_EACCESS)) == 0;
 }
 
-const char *program_find(const char *name, char found[PATH_MAX])
+static const char *search_path(const char *name, bool guesses, char found[PATH_MAX])
 {
     const char *search = getenv("PATH");
     struct stat file;
 
-    if (strchr(name, '/'))
-        return name;
     for (const char *item = search ? search : DEFAULT_SEARCH;;) {
         size_t size = strcspn(item, ":");
 
         if (size + strlen(name) + sizeof "./" <= PATH_MAX) {
             stpcpy(stpcpy(mempcpy(found, item, size), size > 0 ? "/" : "./"), name);
-            if (may_execute((struct program){AT_FDCWD, found, 0}, &file))
+            if (guesses ? found[0] != '/'
+                        : may_execute((struct program){AT_FDCWD, found, 0}, &file))
                 return found;
         }
         if (!item[size])
-            return name;
+            return NULL;
         item += size + 1;
     }
+}
+
+const char *program_find(const char *name, bool elsewhere, char found[PATH_MAX])
+{
+    const char *path = strchr(name, '/') ? name : search_path(name, false, found);
+
+    return path || !elsewhere ? path : search_path(name, true, found);
 }
 
 /* A descriptor may be O_PATH, which only /proc can open for reading. */

@@ -12,8 +12,11 @@ struct program {
     int flags;
 };
 
-/* As execvp searches PATH. The result is `name` itself if it has a slash or is not found. */
-const char *program_find(const char *name, char found[PATH_MAX]);
+/*
+ * As execvp searches PATH: `name` itself if it has a slash, or NULL if it is not found. If the
+ * search is to be made `elsewhere` than in our directory, the first relative entry is a last guess.
+ */
+const char *program_find(const char *name, bool elsewhere, char found[PATH_MAX]);
 
 /* Whether LD_PRELOAD would take effect in it. */
 enum executable_verdict program_judge(const struct program *program);

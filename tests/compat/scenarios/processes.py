@@ -191,6 +191,25 @@ def posix_spawn_in_another_directory():
     yield os.waitpid(pid.value, 0)[1], read_exactly(near, 2)
 
 
+def a_search_that_fails_runs_nothing_from_the_working_directory():
+    near, far = pair()
+    directory, name = os.path.split(STATIC.encode())
+    actions, pid, argv = buffer(80), ctypes.c_int(), _strings("steps", "say=hi")
+    libc("posix_spawn_file_actions_init", actions)
+    libc("posix_spawn_file_actions_adddup2", actions, far, 1)
+    libc("posix_spawn_file_actions_addchdir_np", actions, os.path.dirname(directory))
+    for os.environ["PATH"] in "/nowhere", f"/nowhere:{os.path.basename(directory).decode()}":
+        yield libc("posix_spawnp", ctypes.byref(pid), name, actions, None, argv, None)
+        yield attempt(lambda: os.wait()[1])
+    os.environ["PATH"] = "/nowhere"
+    if (child := os.fork()) == 0:
+        os.chdir(directory)
+        os.dup2(far.fileno(), 1)
+        os.write(1, libc("execvp", name, argv).encode())
+        os._exit(0)
+    yield os.waitpid(child, 0)[1], far.close(), read_to_end(near)
+
+
 def system_and_popen():
     near, far = pair()
     os.dup2(far.fileno(), 9)
