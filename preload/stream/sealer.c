@@ -197,11 +197,10 @@ static bool plan(struct write *write, uint8_t refusal[MODE_SWITCH_SIZE])
 /* What has left a pipe cannot go back, so the socket first shows that it has room and no error. */
 static ssize_t check_before_pipe(struct wire wire)
 {
-    int events = poll_now(wire.fd, POLLOUT);
-
-    if (events & (POLLERR | POLLHUP))
-        return wire_write_records(wire, (struct bytes){0}, 0, (struct iovec){0});
-    return events ? 0 : -EAGAIN;
+    if (!poll_now(wire.fd, POLLOUT))
+        return -EAGAIN;
+    /* One that has been shut down for writing polls as writable, and no more. */
+    return wire_write_records(wire, (struct bytes){0}, 0, (struct iovec){0});
 }
 
 APART ssize_t sealer_send(struct sending *call)

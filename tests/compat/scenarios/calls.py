@@ -118,6 +118,14 @@ def a_splice_that_fails_leaves_the_pipe_alone():
     yield [attempt(os.splice, reader, a.fileno(), 3) for _ in range(2)], unread(reader)
 
 
+def a_splice_after_shutdown_leaves_the_pipe_alone():
+    a, b = pair()
+    reader, writer = os.pipe()
+    os.write(writer, b"abc")
+    a.shutdown(socket.SHUT_WR)
+    yield attempt(os.splice, reader, a.fileno(), 3), unread(reader), b.recv(1)
+
+
 def splice_ignores_the_low_water_mark():
     a, b = pair()
     b.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 100)
