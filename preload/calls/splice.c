@@ -1,5 +1,6 @@
 #include "preload/calls/splice.h"
 
+#include "preload/base/signals.h"
 #include "preload/base/sys.h"
 #include "preload/calls/io.h"
 #include "preload/state/sleep.h"
@@ -31,6 +32,11 @@ static int wait_for_pipe(int fd, short events, unsigned flags)
         return -EAGAIN;
     while (!pipe.revents && result == 0)
         result = sleeper_wait(&sleeper, NULL, fd, &pipe, 1);
+    /* It has no reader, which the kernel says without waiting for the socket. */
+    if (result == 0 && (pipe.revents & POLLERR)) {
+        signals_raise_pipe(0);
+        return -EPIPE;
+    }
     return result;
 }
 

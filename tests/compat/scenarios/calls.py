@@ -4,12 +4,13 @@ import fcntl
 import os
 import platform
 import select
+import signal
 import socket
 import struct
 
-from .kit import (PATIENCE, Background, accept, attempt, buffer, deliver, file_of, iovecs, libc,
-                  listener, mmsghdrs, noise, pair, polled, prove, read_exactly, read_to_end, reset,
-                  settle, tcp, tiny_pair, unread)
+from .kit import (PATIENCE, Background, accept, attempt, buffer, deliver, file_of, hold_signal,
+                  iovecs, libc, listener, mmsghdrs, noise, pair, polled, prove, read_exactly,
+                  read_to_end, reset, settle, tcp, tiny_pair, unread, was_signalled)
 
 SYSCALLS = {
     "x86_64": dict(read=0, write=1, close=3, readv=19, writev=20, dup=32, sendto=44, recvfrom=45,
@@ -124,6 +125,16 @@ def a_splice_after_shutdown_leaves_the_pipe_alone():
     os.write(writer, b"abc")
     a.shutdown(socket.SHUT_WR)
     yield attempt(os.splice, reader, a.fileno(), 3), unread(reader), b.recv(1)
+
+
+def splice_to_a_pipe_that_nobody_reads():
+    a, b = pair(blocking=False)
+    reader, writer = os.pipe()
+    os.close(reader)
+    hold_signal(signal.SIGPIPE)
+    yield attempt(os.splice, b.fileno(), writer, 3), was_signalled(signal.SIGPIPE)
+    deliver(a, b, b"abc")
+    yield attempt(os.splice, b.fileno(), writer, 3), was_signalled(signal.SIGPIPE), b.recv(9)
 
 
 def splice_ignores_the_low_water_mark():
