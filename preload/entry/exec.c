@@ -151,17 +151,6 @@ DEFINE_LIST_FORM(execlp, execvpe, false)
 DEFINE_SPAWNS(posix_spawn)
 DEFINE_SPAWNS(pidfd_spawn)
 
-EXPORT int system(const char *command)
-{
-    struct shell_launch shell;
-    volatile int result = shell_launch_begin(&shell, command);
-
-    pthread_cleanup_push(shell_launch_end, &shell);
-    result = result < 0 ? (int)to_libc(result) : REAL(system)(shell.command);
-    pthread_cleanup_pop(true);
-    return result;
-}
-
 EXPORT FILE *popen(const char *command, const char *mode)
 {
     struct shell_launch shell;

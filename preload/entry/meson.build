@@ -11,6 +11,7 @@ preload_entry_sources = files(
   'socket.c',
   'stdio.c',
   'syscall.c',
+  'system.c',
   'wait.c',
   'write.c',
 )

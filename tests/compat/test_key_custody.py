@@ -161,3 +161,23 @@ def test_keys_go_only_where_their_sockets_go(net):
     cores = list(server.directory.glob("core*"))
     assert not any(found(core.read_bytes()) for core in cores)
     assert cores or not cores_land_here()
+
+
+def test_a_command_that_another_thread_runs_leaves_no_keys_to_inherit(net):
+    def run(static):
+        kit.ENCRYPTED = True
+        near, far = kit.upgraded_pair()
+        os.dup2(far.fileno(), 9)
+        command = kit.Background(os.system, "echo >&9; read line <&9")
+        near.recv(1)
+        reader, writer = os.pipe()
+        child = os.posix_spawn(static, [static, "say=!", "pause"], {}, file_actions=[
+            (os.POSIX_SPAWN_CLOSE, 9), (os.POSIX_SPAWN_DUP2, writer, 1)])
+        os.read(reader, 1)
+        files = [os.readlink(path) for path in Path(f"/proc/{child}/fd").iterdir()]
+        os.kill(child, signal.SIGKILL)
+        near.send(b"\n")
+        return command.result(), [file for file in files if "memfd:inspace" in file]
+
+    static = str(build_path("tests/compat/steps-static"))
+    assert net.host("host", daemon=True).call(run, static, wrapped=True, env=ENCRYPTED) == (0, [])

@@ -3,6 +3,7 @@ import ctypes
 import os
 import select
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -220,6 +221,20 @@ def system_and_popen():
         yield libc("pclose", pipe), read_exactly(near, 7)
         if program == STATIC:
             os.environ.pop("LD_PRELOAD", None)
+
+
+def system_ignores_interrupts_while_it_waits():
+    near, far = pair()
+    os.dup2(far.fileno(), 9)
+    kit.hold_signal(signal.SIGUSR1)
+    signal.signal(signal.SIGINT, lambda *_: near.send(b"handled"))
+    for signal_name in "INT", "QUIT":
+        yield os.system(f"ulimit -c 0; kill -{signal_name} $PPID $$") & 127
+    signal.signal(signal.SIGQUIT, signal.SIG_IGN)
+    yield os.system("kill -QUIT $$; exit 3"), signal.pthread_sigmask(signal.SIG_BLOCK, []) == {
+        signal.SIGUSR1}
+    signal.raise_signal(signal.SIGINT)
+    yield far.recv(100)
 
 
 def forks_that_run_no_handlers():
