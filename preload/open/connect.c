@@ -289,7 +289,15 @@ RARE int sock_connect(struct sock *sock, int fd, const struct sockaddr *address,
     sock_unlock(sock, LOCK_RECEIVER);
 
     sock_catch_up(sock);
-    return result < 0 ? result : report(sock, fd, fresh ? -EINPROGRESS : -EALREADY);
+    if (result < 0)
+        return result;
+    result = report(sock, fd, fresh ? -EINPROGRESS : -EALREADY);
+    if (result != PASS || !fresh || fast_open)
+        return result;
+
+    /* The fallback has begun the kernel's connect, but this is the program's first. */
+    result = (int)CAUGHT(REAL(connect)(fd, (__CONST_SOCKADDR_ARG){address}, size));
+    return result == -EALREADY ? -EINPROGRESS : result;
 }
 
 int connect_untracked(int fd, const struct sockaddr *address, socklen_t size)

@@ -1,5 +1,6 @@
 """When curl and nginx stay on plain TCP, and what they say about it."""
 
+import errno
 import os
 import pty
 import signal
@@ -196,3 +197,19 @@ def test_a_program_needs_only_access_to_the_daemons_socket(net):
     client.socket_path.chmod(0o660)
     assert curl(client, nginx.url(), user=1234, extra_groups=[4321]).output == PAGE
     assert_upgraded(client, count=1)
+
+
+def test_a_connect_that_the_daemon_declines_times_out_as_the_kernels_does(net):
+    def dial(address):
+        with socket.socket() as sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 1, 0))
+            return [sock.connect_ex((address, 80)) for _ in range(2)]
+
+    client, server = net.pair(daemons=False)
+    client.start_daemon(config="enabled = no")
+    server.nft("table inet hold { chain input { type filter hook input priority 0; "
+               "tcp dport 80 drop; }; }")
+    for wrapped in False, True:
+        assert client.call(dial, server.ip(), wrapped=wrapped) == [errno.EINPROGRESS,
+                                                                   errno.EALREADY]
+    assert_ordinary(client, count=1, reason="host-off")
