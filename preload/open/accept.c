@@ -196,12 +196,17 @@ static int take_from_queue(const struct accepting *call, struct sock *child, str
         return spare == -EMFILE ? spare : -EAGAIN;
     kernel(close, spare);
 
-    int result =
-        accept_queue_read(call->listener, reply, call->flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0);
-    if (result > 0 && reply_is_connection(reply->head.type))
-        return take_connection(call, child, reply);
-    if (result >= 0)
-        listener_heard(call->listener, call->fd, result);
+    int flags = call->flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0;
+    for (bool more = true; more;) {
+        int result = accept_queue_read(call->listener, reply, flags);
+
+        if (result > 0 && reply_is_connection(reply->head.type))
+            return take_connection(call, child, reply);
+        /* What already waits behind a nudge will raise no new edge. */
+        more = result > 0 && poll_now(private_fd(&call->listener->companion), POLLIN);
+        if (result >= 0)
+            listener_heard(call->listener, call->fd, result);
+    }
     return -EAGAIN;
 }
 

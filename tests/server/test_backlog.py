@@ -133,3 +133,25 @@ def test_a_syn_u_wakes_a_socket_activated_service_that_has_exited(net, family, o
     manager.stop()
     server.listen(PORT)
     assert client.call(greeting_from, server.ip(family), 0.3) == "TimeoutError"
+
+
+@pytest.mark.parametrize("env", [{}, REQUIRE], ids=["upgraded", "encrypted"])
+def test_accept_finds_a_connection_that_waits_behind_a_nudge(net, env):
+    """A program with EPOLLET would not look again after an EAGAIN."""
+    def serve():
+        so_lock_filter = 44
+        with listen() as listener:
+            listener.setblocking(False)
+            listener.setsockopt(socket.SOL_SOCKET, so_lock_filter, 0)  # it is paused, and resumed
+            tell()
+            wait_until(lambda: listener.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 28)[24])
+            with listener.accept()[0] as sock:
+                sock.sendall(GREETING)
+
+    client, server = net.pair()
+    job = server.spawn(serve, wrapped=True, env=env)
+    job.hear()
+    visit = client.spawn(greeting_from, server.ip(), wrapped=True, env=env)
+    job.result()
+    assert visit.result() == GREETING
+    assert_upgraded(client, server, count=1)
