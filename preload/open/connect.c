@@ -100,7 +100,19 @@ static int leave_or_refuse_address(struct sock *sock)
     return -EPROTONOSUPPORT;
 }
 
-/* Returns 0 if the daemon now has the call. */
+/* The probe is UDP and in this thread's namespace, so the socket itself may yet have a route. */
+static int refuse_unrouted(struct sock *sock, int fd, const struct sockaddr *to, socklen_t size,
+                           int error)
+{
+    if (!choices_forbid_fallback(&sock->shared->choices))
+        error = (int)kernel(connect, fd, to, size);
+    if (error < 0 && error != -EINPROGRESS)
+        return refuse(sock, REASON_UNREACHABLE, -error);
+    leave_to_kernel(sock, REASON_UNSUPPORTED_SOCKET);
+    return 0;
+}
+
+/* Returns 0 if the connect is now under way. */
 static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t size,
                  bool fast_open)
 {
@@ -121,10 +133,11 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
     if (!reason && hint == HINT_UPGRADED && !fast_open && handshake_begin_directly(sock, fd))
         return 0;
 
-    int error = reason || hint || !shared->flags.nonblocking ? 0 : preflight_route(fd, to, size);
+    bool probes = !reason && !process_is_sandboxed();
+    int error = probes && !hint && shared->flags.nonblocking ? preflight_route(fd, to, size) : 0;
     if (error)
-        return refuse(sock, REASON_UNREACHABLE, -error);
-    if (!reason && !process_is_sandboxed() && (error = preflight_permission(to, size)))
+        return refuse_unrouted(sock, fd, to, size, error);
+    if (probes && (error = preflight_permission(to, size)))
         return refuse(sock, REASON_FORBIDDEN, -error);
 
     bool scoped = to->sa_family == AF_INET6 && size >= sizeof(struct sockaddr_in6);

@@ -6,9 +6,10 @@ import socket
 
 import pytest
 from client.test_ports import KERNELS
-from harness import assert_ordinary, assert_upgraded, tell
+from harness import TIMEOUT, assert_ordinary, assert_upgraded, tell
 
 PORT, EXCEPTED, CLOSED = 80, 81, 82
+FAR = "198.51.100.7"
 
 
 def serve(port):
@@ -144,3 +145,40 @@ def test_an_address_of_the_wrong_family_does_not_spoil_a_socket(net):
     server.spawn(serve, PORT, wrapped=True).hear()
     assert client.call(dial, server.ip(), wrapped=True, env={"INSPACE_REQUIRE": 1}) == b"hello"
     assert client.log.connections()[-1]["outcome"] == "upgraded"
+
+
+@pytest.mark.parametrize("selector", ["from {source}", "ipproto tcp"])
+def test_a_route_that_only_this_socket_has_is_found_without_blocking(net, selector):
+    def dial(source):
+        with socket.socket() as sock:
+            sock.settimeout(TIMEOUT)
+            sock.bind((source, 0))
+            sock.connect((FAR, PORT))
+            return exchange(sock)[:5]
+
+    client, server = net.pair()
+    server.configure(f"address add {FAR}/32 dev eth0")
+    client.configure(f"route add unreachable {FAR}", f"route add {FAR} via {server.ip()} table 100",
+                     f"rule add {selector.format(source=client.ip())} lookup 100")
+    server.spawn(serve, PORT, wrapped=True).hear()
+
+    assert client.call(dial, client.ip(), wrapped=True) == b"hello"
+    if "from" in selector:
+        assert_upgraded(client, server, count=1)
+    assert client.call(dial, client.ip()) == b"hello"
+
+
+def test_a_dual_stack_socket_reaches_ipv4_whatever_the_hosts_default(net):
+    def dial(address):
+        with socket.socket(socket.AF_INET6) as sock:
+            sock.settimeout(TIMEOUT)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            sock.connect((f"::ffff:{address}", PORT))
+            return exchange(sock)[:5]
+
+    client, server = net.pair()
+    client.sysctl("net.ipv6.bindv6only", 1)
+    server.spawn(serve, PORT, wrapped=True).hear()
+
+    assert client.call(dial, server.ip(), wrapped=True) == b"hello"
+    assert_upgraded(client, server, count=1)
