@@ -32,8 +32,19 @@ enum {
     BLOCKING_PORT_WAIT_MS = 1000,
 };
 
+/* The unspecified address means this host, so the lists go by where it leads. */
+static bool lists_admit(struct endpoint peer, int fd)
+{
+    if (endpoint_is_unspecified(&peer)) {
+        struct endpoint local = socket_local(fd);
+
+        peer = endpoint_resolve(&peer, &local);
+    }
+    return settings_admit(&settings, &peer);
+}
+
 /* What the program asked for, which is no falling back. Only the two lists lift encryption. */
-static enum reason reason_by_choice(const struct shared_socket *shared)
+static enum reason reason_by_choice(const struct shared_socket *shared, int fd)
 {
     bool must_encrypt = choices_require_encryption(&shared->choices);
 
@@ -41,9 +52,8 @@ static enum reason reason_by_choice(const struct shared_socket *shared)
         return REASON_NONE;
     if (shared->choices.mode == INSPACE_MODE_OFF && !must_encrypt)
         return REASON_OFF;
-    return shared->choices.explicitly || settings_admit(&settings, &shared->ends.peer)
-               ? REASON_NONE
-               : REASON_EXCLUDED;
+    return shared->choices.explicitly || lists_admit(shared->ends.peer, fd) ? REASON_NONE
+                                                                            : REASON_EXCLUDED;
 }
 
 static enum reason reason_not_to_try(const struct shared_socket *shared, enum hint hint)
@@ -124,7 +134,7 @@ static int begin(struct sock *sock, int fd, const struct sockaddr *to, socklen_t
     if (!understood || to->sa_family != shared->status.family)
         return leave_or_refuse_address(sock);
 
-    enum reason reason = reason_by_choice(shared);
+    enum reason reason = reason_by_choice(shared, fd);
     if (reason)
         return leave_to_kernel(sock, reason);
 
@@ -202,14 +212,14 @@ static int report(struct sock *sock, int fd, int unfinished)
 }
 
 /* For a socket that has no state to be framed by. */
-static int connect_plainly(struct choices choices, enum reason reason, const struct sockaddr *to,
-                           socklen_t size)
+static int connect_plainly(int fd, struct choices choices, enum reason reason,
+                           const struct sockaddr *to, socklen_t size)
 {
     struct shared_socket shared = {.choices = choices};
 
     endpoint_from_sockaddr(&shared.ends.peer, to, size);
 
-    enum reason chosen = reason_by_choice(&shared);
+    enum reason chosen = reason_by_choice(&shared, fd);
     int error = !chosen && choices_forbid_fallback(&choices) ? EPROTONOSUPPORT : 0;
     log_outcome("connect", &shared, chosen ? chosen : reason, error);
     return error ? -error : PASS;
@@ -267,7 +277,7 @@ static int connect_again(struct sock *old, int fd, const struct sockaddr *to, so
 
     struct sock *sock = can_renew(old, fd, fast_open) ? renew(old, fd) : NULL;
     if (!sock)
-        return connect_plainly(old->shared->choices, REASON_UNSUPPORTED_SOCKET, to, size);
+        return connect_plainly(fd, old->shared->choices, REASON_UNSUPPORTED_SOCKET, to, size);
     result = sock_connect(sock, fd, to, size, false);
     sock_release(sock);
     return result;
@@ -325,7 +335,7 @@ int connect_untracked(int fd, const struct sockaddr *address, socklen_t size)
     int protocol = socket_get(fd, SOL_SOCKET, SO_PROTOCOL);
     if ((protocol != IPPROTO_TCP && protocol != IPPROTO_MPTCP) || socket_peer(fd).port)
         return PASS;
-    return connect_plainly(choices, REASON_NO_RESOURCES, address, size);
+    return connect_plainly(fd, choices, REASON_NO_RESOURCES, address, size);
 }
 
 int sock_put_name(const struct sock *sock, const struct endpoint *endpoint,

@@ -248,3 +248,16 @@ def test_try_leaves_out_a_key_that_the_options_have_no_room_for(net):
     suffix = scene.expect_new("SYN-U").syn_data.suffix
     assert [kind for kind, _ in noise.split_options(suffix)] == [210] * 6
     assert start(scene, "require", options=options).result() == "EMSGSIZE"
+
+
+@pytest.mark.parametrize("dialled, only", [("0.0.0.0", "127.0.0.0/8"), ("::", "[::1]/128")])
+def test_the_unspecified_address_is_no_way_round_a_list_that_has_loopback(net, dialled, only):
+    host = net.host("host", daemon=True)
+    env = {"INSPACE_ENCRYPT": "require", "INSPACE_ONLY": only}
+
+    def dial():
+        with socket.socket(socket.AF_INET6 if ":" in dialled else socket.AF_INET) as sock:
+            return sock.connect_ex((dialled, 80))
+
+    with host.listen(80):
+        assert host.call(dial, wrapped=True, env=env) == errno.EPROTONOSUPPORT
