@@ -293,7 +293,10 @@ static void take_encryption(struct listener *listener, const struct call *call)
     enum inspace_encrypt level = listener->encryption.level;
     bool demanded = level > INSPACE_ENCRYPT_TRY && !listener_is_dormant(listener);
     struct bytes part = call->encryption_part;
+    bool wants_end = call->encryption.wants_end ||
+                     (listener->encryption.wants_end && !listener_is_dormant(listener));
 
+    listener->encryption.wants_end = wants_end;
     if (keeps_settings(listener, call) ? call->encryption.level <= level
                                        : demanded && call->encryption.level < level)
         return;
@@ -301,6 +304,7 @@ static void take_encryption(struct listener *listener, const struct call *call)
     listener->encryption_part = g_bytes_new(part.data, part.size);
     part.data = g_bytes_get_data(listener->encryption_part, NULL);
     encryption_terms_decode(part, &listener->encryption);
+    listener->encryption.wants_end = wants_end;
 }
 
 enum inspace_encrypt listener_level_for(const struct listener *listener,

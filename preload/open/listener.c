@@ -288,7 +288,8 @@ void listener_inherit(struct sock *sock)
     bool settled = listener_is_served(sock) ? queue >= 0 : listener_stays_legacy(sock);
 
     sock->listener.queue_cookie = socket_cookie(queue);
-    if (settings_encryption(&settings) > sock->shared->choices.encrypt)
+    if (settings_encryption(&settings) > sock->shared->choices.encrypt ||
+        (settings.verify_end && sock->shared->choices.encrypt))
         settled = false;
     sock->listener.retry_at = settled ? NEVER : 0;
 }

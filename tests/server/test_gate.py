@@ -6,6 +6,7 @@ import select
 import signal
 import socket
 import struct
+import subprocess
 import sys
 
 import pytest
@@ -165,6 +166,37 @@ def test_it_holds_after_exec_with_other_variables(net, changes):
     server.daemon.stop()
     assert visit(client, server, timeout=BRIEFLY) == SILENCE
     assert_never_greeted(capture)
+
+
+def test_clients_are_asked_for_end_once_any_holder_verifies_it(net):
+    def launch():
+        with listen() as listener:
+            script = f"""
+import select, socket
+listener = socket.socket(fileno={listener.fileno()})
+listener.setblocking(False)
+try:
+    listener.accept()
+except BlockingIOError:
+    print(flush=True)
+select.select([listener], [], [])
+print(listener.accept()[0].recv(9))
+"""
+            with subprocess.Popen([sys.executable, "-c", script], pass_fds=[listener.fileno()],
+                                  env=os.environ | {"INSPACE_VERIFY_END": "1"},
+                                  stdout=subprocess.PIPE, text=True) as child:
+                child.stdout.readline()
+                tell()
+                return child.stdout.read().strip()
+
+    def leave_at_once(address):
+        socket.create_connection((address, PORT)).close()
+
+    client, server = net.pair()
+    job = server.spawn(launch, wrapped=True, env=REQUIRE)
+    job.hear()
+    client.call(leave_at_once, server.ip(), wrapped=True, env=REQUIRE)
+    assert job.result() == "b''"
 
 
 def test_it_stays_on_the_socket_for_a_holder_without_the_library(net, family):
