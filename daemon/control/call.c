@@ -209,6 +209,9 @@ static void beat(uv_timer_t *timer)
 {
     struct call *call = timer->data;
 
+    /* One that is unread will do. A minute of them would leave no room for the last reply. */
+    if (unread_size(call->channel) > 0)
+        return;
     if (reply_plainly(call, (struct control_reply){.type = REPLY_ALIVE}) || errno == EAGAIN)
         return;
     uv_timer_stop(timer);

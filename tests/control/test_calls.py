@@ -1,8 +1,11 @@
 """Sessions and calls: the contract of ipc/control.h, and callers that break it."""
 
+import fcntl
 import os
 import socket
 import struct
+import termios
+import time
 
 import pytest
 from client.scene import Scene, status, stopped
@@ -21,6 +24,14 @@ def test_open_call_has_a_heartbeat(net):
     call = Scene(net).connect()
 
     assert [call.next().kind for _ in range(2)] == ["alive", "alive"]
+
+
+def test_unread_heartbeats_leave_room_for_the_last_reply(net):
+    call = Scene(net).connect()
+    first = call.near.recv(1 << 17, socket.MSG_PEEK)
+    time.sleep(1)
+
+    assert struct.unpack("i", fcntl.ioctl(call.near, termios.FIONREAD, bytes(4))) == (len(first),)
 
 
 def test_daemon_holds_no_socket_while_it_shakes_hands(net):
