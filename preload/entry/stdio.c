@@ -8,6 +8,7 @@
 #include "preload/entry/entry.h"
 #include "preload/entry/retreat.h"
 
+#include <fcntl.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -85,15 +86,22 @@ __attribute__((constructor(START_STDIO))) static void join_tables(void)
         retreat(REASON_LIBC_BYPASSED);
 }
 
-/* freopen replaces or closes the stream's descriptor from within, whether or not it succeeds. */
+/*
+ * freopen replaces or closes the stream's descriptor from within, whether or not it succeeds. Until
+ * then a placeholder keeps the number from other threads.
+ */
 static FILE *let_go_of(FILE *stream)
 {
     int fd = (int)CAUGHT(fileno(stream));
 
-    if (table_get(fd)) {
-        CAUGHT(fflush(stream));
+    if (!table_get(fd))
+        return stream;
+    CAUGHT(fflush(stream));
+
+    int placeholder = (int)kernel(eventfd2, 0, O_CLOEXEC);
+    if (placeholder < 0 || descriptor_replace(placeholder, fd, O_CLOEXEC) < 0)
         descriptor_close(fd);
-    }
+    kernel(close, placeholder);
     return stream;
 }
 
