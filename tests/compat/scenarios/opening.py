@@ -159,11 +159,10 @@ def a_slow_port_and_a_signal():
 
 
 def a_registration_outlives_its_descriptor_during_a_connect():
-    server = tcp()
-    server.bind(("0.0.0.0", SLOW_PORT))
-    server.listen()
     for address, number_is_reused in ("127.0.0.2", False), ("127.0.0.3", True):
-        client = tcp(blocking=False)
+        server, client = tcp(), tcp(blocking=False)
+        server.bind((address, SLOW_PORT))
+        server.listen()
         client.connect_ex((address, SLOW_PORT))
         epoll, twin = epoll_of(client, select.EPOLLOUT), os.dup(client.fileno())
         if number_is_reused:
