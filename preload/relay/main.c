@@ -88,7 +88,7 @@ static void hand_over(struct sock *sock, int fd)
         log_event("relay", sock->shared, "cause", "refused");
         let_go(sock, true);
     } else if (sock_hand_over(sock, fd)) {
-        int result = start_relay(&(struct relay){.sock = sock}, fd);
+        int result = start_relay(&(struct relay){.sock = sock, .program = getpid()}, fd);
 
         log_event("relay", sock->shared, "cause", result < 0 ? "refused" : "exec");
         let_go(sock, result < 0);

@@ -18,6 +18,7 @@
 
 enum {
     SEND_BUFFER_SIZE = 200 * 1024, /* which the kernel doubles */
+    EXIT_MS = 250,
 };
 
 static void *answer_questions(void *context)
@@ -46,6 +47,9 @@ static void *let_go_of_far_end(void *context)
 
     poll(NULL, 0, relay->grace_ms);
     fcntl(relay->far, F_SETLKW, &(struct flock){.l_type = F_WRLCK});
+    /* An exit closes descriptors one by one, and an offer made in between would be lost. */
+    if (relay->program)
+        poll(&(struct pollfd){.fd = relay->program_exit, .events = POLLIN}, 1, EXIT_MS);
     pthread_mutex_lock(&relay->lock);
     relay_withdraw(relay, relay->far);
     close(relay->far);
@@ -67,6 +71,7 @@ static int begin(struct relay *relay, int epoll)
     int nonblocking = relay->sock->shared->flags.nonblocking;
     pthread_t thread;
 
+    relay->program_exit = relay->program ? (int)kernel(pidfd_open, relay->program, 0) : -1;
     /* The octet that stays unread (output.c) keeps its whole buffer charged, 64 KiB after a
      * sendfile, and the program is woken only when a quarter or less is in use. */
     socket_set(relay->far, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_SIZE);

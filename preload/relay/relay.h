@@ -6,10 +6,12 @@
 struct relay {
     struct sock *sock;
     int connection;
-    int near;     /* our end of the pair */
-    int far;      /* a copy of the program's, for taking offers back; later -1 */
-    int grace_ms; /* the least time to keep that copy */
+    int near;      /* our end of the pair */
+    int far;       /* a copy of the program's, for taking offers back; later -1 */
+    int grace_ms;  /* the least time to keep that copy */
+    pid_t program; /* if it came by exec */
 
+    int program_exit; /* a pidfd, or negative */
     struct shared_relay *shared;
     pthread_mutex_t lock; /* for the pair, the shared counts and the next two */
     int64_t paused_until; /* after a recall, so that the caller gets its turn */
@@ -22,7 +24,7 @@ struct relay {
 };
 
 /*
- * The caller fills in the first five fields. The program's end gets one octet, 0 or an errno,
+ * The caller fills in the first six fields. The program's end gets one octet, 0 or an errno,
  * which has to be read before it is handed on. Returns when the relaying is over.
  */
 void relay_run(struct relay *relay);

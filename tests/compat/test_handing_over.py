@@ -53,6 +53,17 @@ def test_a_relay_that_is_still_starting_takes_nothing_from_other_readers(host, s
     assert_upgraded(host, count=2)
 
 
+def test_a_slow_exit_leaves_what_was_unread_to_the_other_holders(host, static):
+    def run():
+        near, far = kit.upgraded_pair()
+        deliver(near, far, b"one two")
+        subprocess.run([static, "echo=4", "falter"], stdin=far, stdout=far, check=True)
+        return attempt(far.recv, 9)
+
+    # A busy machine can outlast the relay's patience, but not each time.
+    assert any(host.call(run, wrapped=True) == b"two" for _ in range(5))
+
+
 def test_a_relay_starts_from_the_front_whatever_was_peeked(host, static):
     def run():
         near, far = kit.upgraded_pair()

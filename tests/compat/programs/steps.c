@@ -75,6 +75,8 @@ static void take_step(const char *step)
         check(shutdown(STDOUT_FILENO, SHUT_WR));
     else if (strcmp(step, "close") == 0)
         check(close(STDIN_FILENO) | close(STDOUT_FILENO));
+    else if (strcmp(step, "falter") == 0) /* as an exit does, if it is preempted */
+        check(close(STDIN_FILENO) | usleep(30000));
     else if (strcmp(step, "pause") == 0)
         sleep(60);
     else
