@@ -279,7 +279,9 @@ static void inherit_plain(int fd, bool expected)
 
 bool inherit_is_below_level(int fd)
 {
-    return (socket_get(fd, SOL_SOCKET, SO_PROTOCOL) == IPPROTO_MPTCP || is_tcp(fd)) &&
+    int protocol = socket_get(fd, SOL_SOCKET, SO_PROTOCOL);
+
+    return (protocol == IPPROTO_MPTCP || (protocol == IPPROTO_TCP && is_tcp(fd))) &&
            !given_may_be_plain(fd);
 }
 
