@@ -197,6 +197,7 @@ print(listener.accept()[0].recv(9))
     job.hear()
     client.call(leave_at_once, server.ip(), wrapped=True, env=REQUIRE)
     assert job.result() == "b''"
+    assert [event["encrypted"] for event in server.log.events("accept")] == [True]
 
 
 def test_it_stays_on_the_socket_for_a_holder_without_the_library(net, family):
